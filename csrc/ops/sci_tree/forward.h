@@ -1,0 +1,172 @@
+// The forward pass of one tile. See Note [Tile layout].
+//
+// Note [Signed zeros]
+// The backward pass recovers the slope of leaky ReLU and dropout from the saved hidden value alone.
+// A dropped unit is stored as +0, and a kept unit that is not positive has its sign bit set, even
+// when it is zero. Read as an integer, the value is then positive, negative, or zero if dropped.
+#pragma once
+
+#include "ops/sci_tree/plan.h"
+#include "simd/math.h"
+#include "simd/matmul.h"
+
+namespace tsfast::TSFAST_ISA::sci {
+
+constexpr float kLeakySlope = 0.01f;
+
+struct StoreTo {
+  Rows rows;
+
+  TSFAST_INLINE void operator()(Index row, Index p, Vec value) const {
+    store(rows[row] + p, value);
+  }
+};
+
+class Forward {
+ public:
+  // Scratch that the threads on one tile share, for tiles of up to `width` samples.
+  static Index scratch_floats(const Plan& plan, Index width) {
+    const Index half_rows = 2 * plan.channels + 1;
+    return plan.channels * padded_row(plan.length * width) + half_rows * plan.row_stride(0, width) +
+           round_up(plan.hidden, 16);
+  }
+
+  Forward(const Tile& tile, float* scratch)
+      : tile_(tile),
+        plan_(tile.plan),
+        sequence_{scratch, padded_row(plan_.length * tile.width)},
+        results_{sequence_[plan_.channels], plan_.row_stride(0, tile.width)},
+        position_keys_(reinterpret_cast<std::uint32_t*>(results_[2 * plan_.channels])),
+        row_keys_(reinterpret_cast<std::uint32_t*>(results_[2 * plan_.channels + 1])) {}
+
+  // `y` is absent when the pass only refills the tile's memory for a backward pass.
+  void run(const Tensor& x, const Tensor& y) const {
+    if (plan_.dropout.active) make_position_keys();
+    tile_.transfer(x, sequence_, true);
+    run_subtree(tile_.block(0, 0, 0));
+    if (y) tile_.transfer(y, sequence_, false);
+    tile_.team.barrier();
+  }
+
+ private:
+  void make_position_keys() const {
+    const Range steps = tile_.team.share(plan_.half_length(0) + plan_.second.taps - 1);
+    for (Index sample = 0; sample < tile_.width; ++sample) {
+      const std::uint32_t key = plan_.dropout.sample_key(tile_.first_sample + sample);
+      for (Index t = steps.begin; t < steps.end; ++t) {
+        position_keys_[t * tile_.width + sample] = Dropout::position_key(key, t);
+      }
+    }
+  }
+
+  Rows values(const Block& block, Slot slot) const {
+    if (slot < kNewEven) return tile_.unpadded(block, slot);
+    return {results_[(slot - kNewEven) * plan_.channels], results_.stride};
+  }
+
+  // Repeats a row's first and last time steps out to both ends of its padding.
+  void replicate(float* row, const Block& block) const {
+    const Index width = tile_.width, left = plan_.padding / 2;
+    float* last = row + (block.half - 1) * width;
+    for (Index t = 1; t <= left; ++t) copy(row - t * width, row, width);
+    for (Index t = 1; t <= plan_.padding - left; ++t) copy(last + t * width, last, width);
+  }
+
+  void run_subtree(const Block& block) const {
+    const Range mine = tile_.my_channels();
+    const Index width = tile_.width, odd_steps = block.steps / 2;
+    for (Index c = mine.begin; c < mine.end; ++c) {
+      float* even = values(block, kEven)[c];
+      float* odd = values(block, kOdd)[c];
+      copy_matrix(tile_.dense(even), tile_.steps_of(sequence_[c], block, 0), block.half, width);
+      copy_matrix(tile_.dense(odd), tile_.steps_of(sequence_[c], block, 1), odd_steps, width);
+      if (odd_steps < block.half) copy(odd + odd_steps * width, even + odd_steps * width, width);
+      replicate(even, block);
+      replicate(odd, block);
+    }
+    const Program& program = plan_.program;
+    for (int i = 0; i < program.count; ++i) run_step(block, program.steps[i]);
+    for (Index c = mine.begin; c < mine.end; ++c) {
+      copy_matrix(tile_.steps_of(sequence_[c], block, 0),
+                  tile_.dense(values(block, program.even_result)[c]), block.half, width);
+      copy_matrix(tile_.steps_of(sequence_[c], block, 1),
+                  tile_.dense(values(block, program.odd_result)[c]), odd_steps, width);
+    }
+    tile_.team.barrier();  // The next block may reuse this one's memory.
+    if (block.level + 1 == plan_.levels) return;
+    run_subtree(tile_.child(block, 0));
+    run_subtree(tile_.child(block, 1));
+  }
+
+  Convolution convolution(const Layer& layer, Rows input) const {
+    return {layer.weight, layer.inputs * layer.taps, layer.taps,   layer.bias, input.data,
+            input.stride, tile_.width,               layer.inputs, layer.taps};
+  }
+
+  void run_step(const Block& block, const Step& step) const {
+    const Index part = tile_.part(block, step.branch), positions = block.half * tile_.width;
+    const Rows hidden = tile_.hidden(block, step.branch);
+    const Rows activation = tile_.activation(block, step.branch);
+    const Range mine = tile_.my_channels();
+
+    tile_.team.barrier();
+    compute_hidden(convolution(plan_.first.part(part), tile_.padded(block, step.source)), part,
+                   hidden, positions + (plan_.second.taps - 1) * tile_.width);
+    tile_.team.barrier();
+    convolve(convolution(plan_.second.part(part), hidden), mine, positions, StoreTo{activation});
+
+    for (Index c = mine.begin; c < mine.end; ++c) {
+      float* t = activation[c];
+      float* target = values(block, step.target)[c];
+      const float* base = values(block, step.base)[c];
+      // Separate short loops let the CPU overlap more of these long dependency chains.
+      for (Index p = 0; p < positions; p += kLanes) store(t + p, tanh(load(t + p)));
+      if (step.combine == Combine::kScale) {
+        for (Index p = 0; p < positions; p += kLanes) {
+          store(target + p, load(base + p) * exp_of_unit(load(t + p)));
+        }
+      } else if (step.combine == Combine::kShift) {
+        const float sign = step.sign;
+        for (Index p = 0; p < positions; p += kLanes) {
+          store(target + p, load(base + p) + sign * load(t + p));
+        }
+      } else {
+        copy(target, t, positions);
+      }
+      if (step.target < kNewEven) replicate(target, block);
+    }
+  }
+
+  // See Note [Signed zeros].
+  void compute_hidden(const Convolution& conv, Index part, Rows hidden, Index positions) const {
+    constexpr std::int32_t kSignBit = INT32_MIN;
+    const Range mine = tile_.my_hidden();
+    const Dropout dropout = plan_.dropout;
+    if (!dropout.active) {
+      return convolve(conv, mine, positions, [=](Index row, Index p, Vec x) {
+        store(hidden[row] + p, x > 0.0f ? x : (Vec)((IntVec)(x * kLeakySlope) | kSignBit));
+      });
+    }
+    for (Index row = mine.begin; row < mine.end; ++row) {
+      row_keys_[row] = dropout.row_key(part * plan_.hidden + row);
+    }
+    const std::uint32_t* row_keys = row_keys_;
+    const float* position_keys = reinterpret_cast<const float*>(position_keys_);
+    convolve(conv, mine, positions, [=](Index row, Index p, Vec x) {
+      const IntVec keep = dropout.keep(row_keys[row], load<UintVec>(position_keys + p));
+      const IntVec positive = x > 0.0f;
+      const Vec slope = positive ? splat(dropout.scale) : splat(dropout.scale * kLeakySlope);
+      // A product, so that a dropped NaN stays NaN. Adding zero turns a dropped -0 into +0.
+      const Vec value = x * (Vec)((IntVec)slope & keep) + 0.0f;
+      store(hidden[row] + p, (IntVec)value | (keep & ~positive & kSignBit));
+    });
+  }
+
+  const Tile& tile_;
+  const Plan& plan_;
+  const Rows sequence_, results_;
+  std::uint32_t* const position_keys_;
+  std::uint32_t* const row_keys_;
+};
+
+}  // namespace tsfast::TSFAST_ISA::sci

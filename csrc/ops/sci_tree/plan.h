@@ -1,0 +1,227 @@
+// How one sci_tree call is cut into tiles, and where a tile keeps its activations.
+//
+// Note [Tile layout]
+// Groups never mix and neither do samples, so a tile of one group and `width` samples runs through
+// the whole tree alone. Its activations are rows of [time x sample], one row per channel. A tap is
+// then a constant offset of `width` floats, and vectors are full for any batch and channel count.
+// Blocks update the tile's sequence in place: the block at `level` whose first time step is `offset`
+// owns every 2^level-th step from there, so nothing has to be interleaved at the end.
+// Rows have slack, and vector loops run over the end of a row into it.
+#pragma once
+
+#include "simd/copy.h"
+#include "simd/dropout.h"
+
+namespace tsfast::TSFAST_ISA::sci {
+
+// The half-length sequences of a block. Branches read the first four, which are therefore saved.
+enum Slot { kEven, kOdd, kMidEven, kMidOdd, kNewEven, kNewOdd, kSlots };
+enum Branch { kPhi, kPsi, kRho, kEta, kBranches };
+enum class Combine { kScale, kShift, kReplace };
+enum Coupling { kAffine, kAdditive, kIndependent };
+
+// With t = branch(source): target = base * exp(t), base + sign * t, or t.
+struct Step {
+  Branch branch;
+  Slot source, base, target;
+  Combine combine;
+  float sign;
+};
+
+struct Program {
+  Step steps[4];
+  int count;
+  Slot even_result, odd_result;
+};
+
+inline Program program_for(Index coupling, float even_sign, float odd_sign) {
+  if (coupling == kAdditive) {
+    return {{{kRho, kEven, kOdd, kMidOdd, Combine::kShift, odd_sign},
+             {kEta, kMidOdd, kEven, kNewEven, Combine::kShift, even_sign}},
+            2,
+            kNewEven,
+            kMidOdd};
+  }
+  if (coupling == kIndependent) {
+    return {{{kPhi, kOdd, kOdd, kMidOdd, Combine::kReplace, 1},
+             {kPsi, kEven, kEven, kMidEven, Combine::kReplace, 1},
+             {kRho, kMidOdd, kMidOdd, kNewOdd, Combine::kReplace, 1},
+             {kEta, kMidEven, kMidEven, kNewEven, Combine::kReplace, 1}},
+            4,
+            kNewEven,
+            kNewOdd};
+  }
+  return {{{kPhi, kEven, kOdd, kMidOdd, Combine::kScale, 1},
+           {kPsi, kOdd, kEven, kMidEven, Combine::kScale, 1},
+           {kRho, kMidEven, kMidOdd, kNewOdd, Combine::kShift, odd_sign},
+           {kEta, kMidOdd, kMidEven, kNewEven, Combine::kShift, even_sign}},
+          4,
+          kNewEven,
+          kNewOdd};
+}
+
+// An odd number of cache lines, so that the rows of a buffer spread over all cache sets.
+inline Index padded_row(Index floats) { return (ceil_div(floats + 16, 16) | 1) * 16; }
+
+struct Rows {
+  float* data;
+  Index stride;
+
+  float* operator[](Index row) const { return data + row * stride; }
+};
+
+// One of the two convolutions of every branch, or its gradient.
+struct Layer {
+  float* weight;
+  float* bias;
+  Index outputs, inputs, taps;  // Of one group.
+
+  // The part for one group of one branch of one block.
+  Layer part(Index index) const {
+    return {weight ? weight + index * outputs * inputs * taps : nullptr,
+            bias ? bias + index * outputs : nullptr, outputs, inputs, taps};
+  }
+};
+
+struct Plan {
+  explicit Plan(const Call& call)
+      : batch(call.inputs[0].size[0]),
+        length(call.inputs[0].size[1]),
+        groups(call.integer(0)),
+        channels(call.inputs[0].size[2] / groups),
+        hidden(call.inputs[1].size[2] / groups),
+        levels(__builtin_ctzll(call.inputs[1].size[0] + 1)),
+        first{call.inputs[1].data, call.inputs[2].data, hidden, channels, call.inputs[1].size[4]},
+        second{call.inputs[3].data, call.inputs[4].data, channels, hidden, call.inputs[3].size[4]},
+        padding(first.taps + second.taps - 2),
+        program(program_for(call.integer(2), call.options[3], call.options[4])),
+        dropout(call.inputs[5], call.options[1]),
+        wide(channels >= 32 && hidden >= 32) {}
+
+  // The longest half sequence at a level.
+  Index half_length(int level) const { return ceil_div(length, Index{2} << level); }
+  Index row_stride(int level, Index width) const {
+    return padded_row((half_length(level) + padding) * width);
+  }
+  Index block_floats(int level, Index width) const {
+    return kBranches * (2 * channels + hidden) * row_stride(level, width);
+  }
+  // All that a tile's forward pass leaves for its backward pass. tsfast/ops/sci_tree.py bounds it.
+  Index tile_floats(Index width) const {
+    Index floats = 0;
+    for (int level = 0; level < levels; ++level) floats += block_floats(level, width) << level;
+    return floats;
+  }
+
+  double cycles() const {
+    const double per_position = channels * hidden * (padding + 2.0) / 2 + 8 * hidden + 30 * channels;
+    return 2.0 * batch * length * groups * levels * per_position / kLanes;
+  }
+
+  const Index batch, length, groups;
+  const Index channels, hidden;  // Of one group.
+  const int levels;
+  const Layer first, second;
+  const Index padding;
+  const Program program;
+  const Dropout dropout;
+  // Wide layers have too many weights for each thread to stream them all and keep a copy of their
+  // gradient. There, all threads work on one tile, and each takes some rows of every layer.
+  const bool wide;
+};
+
+// The number of samples in a full tile.
+inline Index tile_width(const Plan& plan, int threads) {
+  // Short sequences take more samples, so that the rows of the deepest level are not tiny.
+  Index width = plan.wide ? 32 : std::max(kLanes, 8);
+  while (width < 64 && width * plan.half_length(plan.levels - 1) < 8 * kLanes) width *= 2;
+  const Index sharers = plan.wide || plan.groups >= threads ? 1 : threads;
+  while (width > 4 && ceil_div(plan.batch, width) < sharers) width /= 2;
+  if (sharers > 1 && plan.batch <= width) return ceil_div(plan.batch, 2);
+  return std::min(width, plan.batch);
+}
+
+// One block of one tile.
+struct Block {
+  Index index, offset;
+  int level;
+  Index steps;  // Time steps that it owns.
+  Index half;   // Time steps in each half.
+  float* memory;
+  Index stride;
+};
+
+// One tile, and what its forward and backward passes share.
+struct Tile {
+  const Plan& plan;
+  Team team;
+  Index group, first_sample, width;
+  // Every block has memory of its own here if `keeps`; otherwise they take turns.
+  float* memory;
+  bool keeps;
+
+  Range my_channels() const { return team.share(plan.channels); }
+  Range my_hidden() const { return team.share(plan.hidden); }
+  Index part(const Block& block, Branch branch) const {
+    return (block.index * kBranches + branch) * plan.groups + group;
+  }
+
+  Block block(Index index, int level, Index offset) const {
+    float* start = memory;
+    if (keeps) {
+      for (int above = 0; above < level; ++above) start += plan.block_floats(above, width) << above;
+      start += (index + 1 - (Index{1} << level)) * plan.block_floats(level, width);
+    }
+    const Index steps = (plan.length - offset + (Index{1} << level) - 1) >> level;
+    return {index, offset, level, steps, (steps + 1) / 2, start, plan.row_stride(level, width)};
+  }
+  Block child(const Block& parent, int parity) const {
+    return block(2 * parent.index + 1 + parity, parent.level + 1,
+                 parent.offset + (Index{parity} << parent.level));
+  }
+
+  // A saved slot's rows start with their replicated padding.
+  Rows padded(const Block& block, Slot slot) const {
+    return {block.memory + slot * plan.channels * block.stride, block.stride};
+  }
+  Rows unpadded(const Block& block, Slot slot) const {
+    return {padded(block, slot).data + plan.padding / 2 * width, block.stride};
+  }
+  Rows activation(const Block& block, Branch branch) const {
+    return {block.memory + (kBranches + branch) * plan.channels * block.stride, block.stride};
+  }
+  Rows hidden(const Block& block, Branch branch) const {
+    const Index row = 2 * kBranches * plan.channels + branch * plan.hidden;
+    return {block.memory + row * block.stride, block.stride};
+  }
+
+  // The block's even or odd time steps within a row of the sequence, as [time][sample].
+  Matrix steps_of(float* row, const Block& block, int parity) const {
+    const Index first = block.offset + (Index{parity} << block.level);
+    return {row + first * width, width * (Index{2} << block.level), 1};
+  }
+  Matrix dense(float* row) const { return {row, width, 1}; }
+
+  // Copies this thread's channels between a [batch, time, channels] tensor and the tile's rows.
+  void transfer(const Tensor& tensor, Rows sequence, bool into_tile) const {
+    const Range mine = my_channels();
+    float* origin = slice(tensor, first_sample).at(0, group * plan.channels + mine.begin);
+    const auto move = [&](Matrix outside, Matrix inside, Index rows, Index columns) {
+      copy_matrix(into_tile ? inside : outside, into_tile ? outside : inside, rows, columns);
+    };
+    const Index* stride = tensor.stride;
+    if (mine.size() >= 4 && width >= 4 && stride[1] != 1) {
+      for (Index t = 0; t < plan.length; ++t) {
+        move({origin + t * stride[1], stride[0], stride[2]},
+             {sequence[mine.begin] + t * width, 1, sequence.stride}, width, mine.size());
+      }
+    } else {
+      for (Index c = 0; c < mine.size(); ++c) {
+        move({origin + c * stride[2], stride[1], stride[0]}, dense(sequence[mine.begin + c]),
+             plan.length, width);
+      }
+    }
+  }
+};
+
+}  // namespace tsfast::TSFAST_ISA::sci

@@ -1,0 +1,89 @@
+// Threads and scratch memory for the kernels.
+//
+// Note [One definition per instruction set]
+// The linker keeps one copy of each inline function, whichever instruction set compiled it. So code
+// that is compiled per instruction set lives in that set's namespace and uses no standard
+// containers, and the baseline objects come first on the link line.
+#pragma once
+
+#include <algorithm>
+
+#include "call.h"
+
+namespace tsfast {
+
+constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+struct Range {
+  Index begin, end;
+  Index size() const { return end - begin; }
+};
+
+// The threads that share a piece of work. The default is a thread working alone.
+struct Team {
+  int rank = 0;
+  int size = 1;
+
+  // This thread's part of [0, count). It depends on nothing else, which makes results repeatable.
+  Range share(Index count) const { return {count * rank / size, count * (rank + 1) / size}; }
+  void barrier() const;
+};
+
+// How many threads `items` independent items deserve, when all take about `cycles` on one core.
+int threads_for(const Call& call, Index items, double cycles);
+
+void run_team(int threads, void (*body)(const void*, Team), const void* context);
+
+// Runs body(team) on at most `threads` of PyTorch's OpenMP threads. The body must not throw.
+template <class Body>
+void parallel(int threads, const Body& body) {
+  run_team(
+      threads, [](const void* context, Team team) { (*static_cast<const Body*>(context))(team); },
+      &body);
+}
+
+// Uninitialised, cache-line aligned memory: `copies` buffers of `floats` floats each. Create it
+// before a parallel region. Blocks of moderate size are reused by the calling thread's next call,
+// since page faults on fresh memory cost more than a small kernel does.
+class Scratch {
+ public:
+  explicit Scratch(Index floats, int copies = 1);
+  ~Scratch();
+  Scratch(const Scratch&) = delete;
+  Scratch& operator=(const Scratch&) = delete;
+
+  float* operator[](int copy) const { return data_ + copy * stride_; }
+
+  template <class T>
+  T* as(int copy = 0) const {
+    return reinterpret_cast<T*>((*this)[copy]);
+  }
+
+ private:
+  float* data_;
+  Index stride_;
+};
+
+// A gradient that all threads add to. Each has a copy, and the copies are summed in rank order.
+class SharedGradient {
+ public:
+  SharedGradient(const Tensor& gradient, int threads);
+
+  // This thread's zeroed copy, or null if the gradient is not needed.
+  float* begin(Team team) const;
+  // Every thread calls this once, after its last addition.
+  void finish(Team team) const;
+
+ private:
+  const Tensor& gradient_;
+  Scratch copies_;
+};
+
+// Asks for huge pages under a large buffer that is about to be written for the first time.
+void expect_first_touch(void* data, Index bytes);
+
+// For tests: fill scratch memory with NaN, and use every thread however small the input is.
+void set_stress_mode(bool enabled);
+
+}  // namespace tsfast

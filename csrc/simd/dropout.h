@@ -1,0 +1,49 @@
+// The counter-based dropout mask. tsfast/reference/dropout.py defines it.
+#pragma once
+
+#include "simd/vec.h"
+
+namespace tsfast::TSFAST_ISA {
+
+class Dropout {
+ public:
+  // An absent seed turns dropout off.
+  Dropout(const Tensor& seed, double probability)
+      : active(seed),
+        scale(!active            ? 1.0f
+              : probability < 1 ? static_cast<float>(1 / (1 - probability))
+                                : 0.0f),
+        seed_(active ? *seed.as<std::uint64_t>() : 0),
+        threshold_(static_cast<std::int32_t>(probability * (1 << 24))) {}
+
+  std::uint32_t row_key(Index row) const { return mix(mix(row) ^ (seed_ >> 32)); }
+  std::uint32_t sample_key(Index sample) const { return mix(seed_ + sample); }
+  static std::uint32_t position_key(std::uint32_t sample_key, Index step) {
+    return mix(sample_key + step);
+  }
+
+  // All ones in the lanes that survive. Both keys are already mixed, so two products suffice.
+  TSFAST_INLINE IntVec keep(std::uint32_t row_key, UintVec position_keys) const {
+    UintVec hash = (position_keys ^ row_key) * kFirst;
+    hash = (hash ^ (hash >> 15)) * kSecond;
+    return (IntVec)(hash >> 8) > threshold_ - 1;
+  }
+
+  const bool active;
+  const float scale;
+
+ private:
+  static constexpr std::uint32_t kFirst = 0x21f0aaad, kSecond = 0x735a2d97;
+
+  static std::uint32_t mix(std::uint64_t counter) {
+    std::uint32_t hash = static_cast<std::uint32_t>(counter);
+    hash = (hash ^ (hash >> 16)) * kFirst;
+    hash = (hash ^ (hash >> 15)) * kSecond;
+    return hash ^ (hash >> 15);
+  }
+
+  const std::uint64_t seed_;
+  const std::int32_t threshold_;
+};
+
+}  // namespace tsfast::TSFAST_ISA

@@ -1,0 +1,75 @@
+// Elementary functions on vectors. The polynomials are minimax fits whose own error is below
+// float32's rounding, so results are good to a few units in the last place. NaN gives NaN.
+#pragma once
+
+#include "simd/vec.h"
+
+namespace tsfast::TSFAST_ISA {
+
+// c0 + c1 x + c2 x^2 + ...
+template <class... Rest>
+TSFAST_INLINE Vec polynomial(Vec x, float c0, Rest... rest) {
+  if constexpr (sizeof...(rest) == 0) {
+    return splat(c0);
+  } else {
+    return polynomial(x, rest...) * x + c0;
+  }
+}
+
+// Both keep a NaN in x.
+TSFAST_INLINE Vec at_least(Vec x, float low) { return splat(low) > x ? splat(low) : x; }
+TSFAST_INLINE Vec at_most(Vec x, float high) { return splat(high) < x ? splat(high) : x; }
+
+TSFAST_INLINE Vec abs(Vec x) { return (Vec)((IntVec)x & 0x7fffffff); }
+
+// exp(x) = scale * (1 + fraction), where scale is a power of two. Valid for |x| <= 87.
+struct Exponential {
+  Vec scale, fraction;
+};
+
+TSFAST_INLINE Exponential split_exp(Vec x) {
+  // Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits, here with the bias.
+  constexpr float kRounder = 12582912.0f + 127.0f;
+  const Vec shifted = x * 1.44269504f + kRounder;
+  const Vec n = shifted - kRounder;
+  const Vec r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
+  const Vec tail = polynomial(r, 4.999999815e-1f, 1.666654361e-1f, 4.166719984e-2f, 8.366522017e-3f,
+                              1.388252677e-3f);
+  return {(Vec)((UintVec)shifted << 23), tail * (r * r) + r};
+}
+
+// Valid for x <= 87. Below -80 it is exactly zero, so that no product of it is subnormal.
+TSFAST_INLINE Vec exp(Vec x) {
+  const Exponential e = split_exp(x);
+  return x < -80.0f ? Vec{} : e.scale * e.fraction + e.scale;
+}
+
+// Valid for |x| <= 1, the range of tanh.
+TSFAST_INLINE Vec exp_of_unit(Vec x) {
+  return polynomial(x, 1.0f, 9.999999544e-1f, 5.000002017e-1f, 1.666675757e-1f, 4.166547428e-2f,
+                    8.329403408e-3f, 1.390748751e-3f, 2.042419526e-4f, 2.419624081e-5f);
+}
+
+// Valid everywhere. It goes through expm1, so that small results keep their relative accuracy.
+TSFAST_INLINE Vec tanh(Vec x) {
+  const Exponential e = split_exp(at_most(at_least(x + x, -20.0f), 20.0f));
+  const Vec expm1 = e.scale * e.fraction + (e.scale - 1.0f);
+  return expm1 / (expm1 + 2.0f);
+}
+
+struct ValueAndSlope {
+  Vec value, slope;
+};
+
+// The exact (erf) GELU. Valid everywhere; the normal CDF has an absolute error of about 1e-7.
+TSFAST_INLINE ValueAndSlope gelu(Vec x) {
+  const Vec bell = exp(x * x * -0.5f);
+  const Vec t = 1.0f / (abs(x) * 0.27f + 1.0f);
+  const Vec upper_tail = bell * t *
+                         polynomial(t, 1.191809388e-1f, 1.635041232e-2f, 3.990478864e-1f,
+                                    -4.230341755e-1f, 5.100522019e-1f, -1.215972514e-1f);
+  const Vec cdf = x < 0.0f ? upper_tail : 1.0f - upper_tail;
+  return {x * cdf, x * bell * 0.398942280f + cdf};
+}
+
+}  // namespace tsfast::TSFAST_ISA

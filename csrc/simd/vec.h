@@ -1,0 +1,140 @@
+// The vector types of the instruction set being compiled, which the build names in TSFAST_ISA.
+// See Note [One definition per instruction set].
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+#include "runtime.h"
+
+#define TSFAST_INLINE inline __attribute__((always_inline))
+// For loops over a register tile, which must be unrolled for the tile to stay in registers.
+#define TSFAST_UNROLL _Pragma("GCC unroll 16")
+
+// Makes two functions of this instruction set's namespace the kernels of an op in TSFAST_OPS.
+#define TSFAST_EXPORT(op, forward, backward)                               \
+  template <>                                                              \
+  void tsfast::op##_forward<tsfast::TSFAST_ISA::kIsa>(const Call& call) {  \
+    TSFAST_ISA::forward(call);                                             \
+  }                                                                        \
+  template <>                                                              \
+  void tsfast::op##_backward<tsfast::TSFAST_ISA::kIsa>(const Call& call) { \
+    TSFAST_ISA::backward(call);                                            \
+  }
+
+namespace tsfast::TSFAST_ISA {
+
+constexpr int kLanes = TSFAST_LANES;
+constexpr Isa kIsa = kLanes == 16 ? Isa::kAvx512 : kLanes == 8 ? Isa::kAvx2 : Isa::kPortable;
+#ifdef __aarch64__
+constexpr int kRegisters = 32;
+#else
+constexpr int kRegisters = kLanes == 16 ? 32 : 16;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * kLanes)));
+typedef std::int32_t IntVec __attribute__((vector_size(4 * kLanes)));
+typedef std::uint32_t UintVec __attribute__((vector_size(4 * kLanes)));
+typedef float Quad __attribute__((vector_size(16)));
+typedef float HalfVec __attribute__((vector_size(2 * kLanes)));
+typedef double DoubleVec __attribute__((vector_size(4 * kLanes)));
+
+template <class V = Vec>
+TSFAST_INLINE V load(const float* from) {
+  V v;
+  std::memcpy(&v, from, sizeof v);
+  return v;
+}
+
+template <class V>
+TSFAST_INLINE void store(float* to, V v) {
+  typedef float Unaligned __attribute__((vector_size(sizeof(V)), aligned(4)));
+  *reinterpret_cast<Unaligned*>(to) = (Unaligned)v;  // Unlike memcpy, this aliases floats alone.
+}
+
+TSFAST_INLINE void add_to(float* to, Vec v) { store(to, load(to) + v); }
+
+TSFAST_INLINE Vec splat(float value) { return value - Vec{}; }
+
+TSFAST_INLINE IntVec lane_index() {
+  IntVec index;
+  TSFAST_UNROLL
+  for (int lane = 0; lane < kLanes; ++lane) index[lane] = lane;
+  return index;
+}
+
+// The first `count` lanes of v, and zero in the rest, whatever they held.
+TSFAST_INLINE Vec first_lanes(Vec v, Index count) {
+  return lane_index() < static_cast<int>(std::min<Index>(count, kLanes)) ? v : Vec{};
+}
+
+// Loads min(count, kLanes) floats and touches no more.
+TSFAST_INLINE Vec load_first(const float* from, Index count) {
+  if (count >= kLanes) return load(from);
+#if defined(__AVX512F__)
+  return _mm512_maskz_loadu_ps((1u << count) - 1, from);
+#elif defined(__AVX2__) && TSFAST_LANES == 8
+  return _mm256_maskload_ps(from, (__m256i)(lane_index() < static_cast<int>(count)));
+#else
+  Vec v = {};
+  for (int lane = 0; lane < count; ++lane) v[lane] = from[lane];
+  return v;
+#endif
+}
+
+// Stores min(count, kLanes) floats and touches no more.
+TSFAST_INLINE void store_first(float* to, Vec v, Index count) {
+  if (count >= kLanes) return store(to, v);
+#if defined(__AVX512F__)
+  _mm512_mask_storeu_ps(to, (1u << count) - 1, v);
+#elif defined(__AVX2__) && TSFAST_LANES == 8
+  _mm256_maskstore_ps(to, (__m256i)(lane_index() < static_cast<int>(count)), v);
+#else
+  for (int lane = 0; lane < count; ++lane) to[lane] = v[lane];
+#endif
+}
+
+// The sum of a vector's 128-bit parts.
+TSFAST_INLINE Quad fold(Vec v) {
+#if TSFAST_LANES == 16
+  const HalfVec half = __builtin_shufflevector(v, v, 0, 1, 2, 3, 4, 5, 6, 7) +
+                       __builtin_shufflevector(v, v, 8, 9, 10, 11, 12, 13, 14, 15);
+#elif TSFAST_LANES == 8
+  const Vec half = v;
+#endif
+#if TSFAST_LANES > 4
+  return __builtin_shufflevector(half, half, 0, 1, 2, 3) +
+         __builtin_shufflevector(half, half, 4, 5, 6, 7);
+#else
+  return v;
+#endif
+}
+
+TSFAST_INLINE float sum(Vec v) {
+  const Quad q = fold(v);
+  return (q[0] + q[2]) + (q[1] + q[3]);
+}
+
+// {sum(a), sum(b), sum(c), sum(d)}, for a third of the instructions.
+TSFAST_INLINE Quad sum4(Vec a, Vec b, Vec c, Vec d) {
+  const auto pair_sums = [](Quad x, Quad y) {
+    return __builtin_shufflevector(x, y, 0, 2, 4, 6) + __builtin_shufflevector(x, y, 1, 3, 5, 7);
+  };
+  return pair_sums(pair_sums(fold(a), fold(b)), pair_sums(fold(c), fold(d)));
+}
+
+// Calls body(std::integral_constant<int, n>) for the run-time n in [1, kMax].
+template <int kMax, class Body>
+TSFAST_INLINE void with_constant(Index n, const Body& body) {
+  if constexpr (kMax > 1) {
+    if (n < kMax) return with_constant<kMax - 1>(n, body);
+  }
+  body(std::integral_constant<int, kMax>{});
+}
+
+}  // namespace tsfast::TSFAST_ISA

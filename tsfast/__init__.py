@@ -1,0 +1,43 @@
+"""Fused kernels for time-series models in PyTorch.
+
+Submodules load on first use, so that the command line answers `--help` without importing torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tsfast import data, interop, models, nn, ops, reference, training
+    from tsfast.backends import use_backend
+    from tsfast.interop import accelerate
+    from tsfast.training import fit, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "accelerate",
+    "data",
+    "fit",
+    "interop",
+    "load",
+    "models",
+    "nn",
+    "ops",
+    "reference",
+    "training",
+    "use_backend",
+]
+
+_HOMES = {"use_backend": "backends", "accelerate": "interop", "fit": "training", "load": "training"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(f"tsfast.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name in __all__:
+        return importlib.import_module(f"tsfast.{name}")
+    raise AttributeError(f"module 'tsfast' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+from tsfast.ops.sci_tree import sci_tree

@@ -1,0 +1,1 @@
+from tsfast.reference.sci_tree import sci_tree
