@@ -84,7 +84,9 @@ class NinjaBuild(build_ext):
         # Only GCC's runtime is the one that PyTorch loads. A second thread pool would fight it.
         if compiles(compiler, "#include <omp.h>\n#ifdef __clang__\n#error\n#endif", "-fopenmp"):
             flags.append("-fopenmp")
-        link = ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
+        link = (
+            ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
+        )
         command = shlex.join(compiler + flags).replace("$", "$$")
         lines = [
             f"rule compile\n  command = {command} $flags -MD -MF $out.d -c $in -o $out",

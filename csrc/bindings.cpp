@@ -48,31 +48,31 @@ void view_all(const py::sequence& tensors, Tensor* views) {
 }
 
 void define(py::module_& module, const char* name, Kernel kernel, bool is_forward) {
-  module.def(name, [=](const py::sequence& inputs, const py::sequence& outputs,
-                       const py::sequence& saved, const py::sequence& grads,
-                       const std::vector<double>& options, int threads) {
-    Call call;
-    view_all(inputs, call.inputs);
-    view_all(outputs, call.outputs);
-    view_all(saved, call.saved);
-    view_all(grads, call.grads);
-    call.options = options.data();
-    call.option_count = static_cast<Index>(options.size());
-    call.threads = threads;
+  module.def(name,
+             [=](const py::sequence& inputs, const py::sequence& outputs, const py::sequence& saved,
+                 const py::sequence& grads, const std::vector<double>& options, int threads) {
+               Call call;
+               view_all(inputs, call.inputs);
+               view_all(outputs, call.outputs);
+               view_all(saved, call.saved);
+               view_all(grads, call.grads);
+               call.options = options.data();
+               call.option_count = static_cast<Index>(options.size());
+               call.threads = threads;
 
-    const py::gil_scoped_release released;
-    for (int i = 0; i < Call::kMaxTensors; ++i) {
-      const Tensor& fresh = is_forward ? call.outputs[i] : call.grads[i];
-      expect_first_touch(fresh.data, fresh.count * Index{sizeof(float)});
-    }
-    kernel(call);
-  });
+               const py::gil_scoped_release released;
+               for (int i = 0; i < Call::kMaxTensors; ++i) {
+                 const Tensor& fresh = is_forward ? call.outputs[i] : call.grads[i];
+                 expect_first_touch(fresh.data, fresh.count * Index{sizeof(float)});
+               }
+               kernel(call);
+             });
 }
 
 template <Isa kIsa>
 void define_build(py::module_& parent, py::list& supported, const char* name) {
   py::module_ module = parent.def_submodule(name);
-#define TSFAST_DEFINE(op)                                     \
+#define TSFAST_DEFINE(op)                                    \
   define(module, #op "_forward", &op##_forward<kIsa>, true); \
   define(module, #op "_backward", &op##_backward<kIsa>, false);
   TSFAST_OPS(TSFAST_DEFINE)

@@ -43,8 +43,14 @@ struct Call {
 };
 
 // Each op's source is compiled once per instruction set and specialises these two functions.
-#define TSFAST_OPS(X)  \
-  X(sci_tree)
+#define TSFAST_OPS(X)    \
+  X(cholesky_sample)     \
+  X(decompose)           \
+  X(instance_norm)       \
+  X(lifting)             \
+  X(parity_spectral_mix) \
+  X(sci_tree)            \
+  X(segment_shuffle)
 
 #define TSFAST_DECLARE(op)             \
   template <Isa>                       \

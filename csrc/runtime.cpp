@@ -115,8 +115,6 @@ float* SharedGradient::begin(Team team) const {
 }
 
 void SharedGradient::finish(Team team) const {
-  if (!gradient_) return;
-  team.barrier();
   const Range mine = team.share(gradient_.count);
   for (int rank = 1; rank < team.size; ++rank) {
     const float* copy = copies_[rank - 1];

@@ -72,7 +72,7 @@ class SharedGradient {
 
   // This thread's zeroed copy, or null if the gradient is not needed.
   float* begin(Team team) const;
-  // Every thread calls this once, after its last addition.
+  // Every thread calls this once, after a barrier that follows its last addition.
   void finish(Team team) const;
 
  private:

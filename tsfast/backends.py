@@ -78,7 +78,9 @@ def instruction_set() -> str:
     if name in available:
         return name
     if name not in INSTRUCTION_SETS:
-        raise ValueError(f"TSFAST_CPU_ISA must be one of {', '.join(INSTRUCTION_SETS)}; got {name!r}")
+        raise ValueError(
+            f"TSFAST_CPU_ISA must be one of {', '.join(INSTRUCTION_SETS)}; got {name!r}"
+        )
     raise BackendError(f"TSFAST_CPU_ISA is {name}, but this CPU has only {', '.join(available)}")
 
 

@@ -10,7 +10,7 @@ class Dropout {
   // An absent seed turns dropout off.
   Dropout(const Tensor& seed, double probability)
       : active(seed),
-        scale(!active            ? 1.0f
+        scale(!active           ? 1.0f
               : probability < 1 ? static_cast<float>(1 / (1 - probability))
                                 : 0.0f),
         seed_(active ? *seed.as<std::uint64_t>() : 0),

@@ -16,32 +16,25 @@ TSFAST_INLINE Vec polynomial(Vec x, float c0, Rest... rest) {
   }
 }
 
-// Both keep a NaN in x.
-TSFAST_INLINE Vec at_least(Vec x, float low) { return splat(low) > x ? splat(low) : x; }
-TSFAST_INLINE Vec at_most(Vec x, float high) { return splat(high) < x ? splat(high) : x; }
+// To [-limit, limit]. NaN stays NaN.
+TSFAST_INLINE Vec clamp(Vec x, float limit) {
+  const Vec high = in_register(splat(limit)), low = -high;  // Opaque, or GCC blends, not min/max.
+  x = low > x ? low : x;
+  return high < x ? high : x;
+}
 
 TSFAST_INLINE Vec abs(Vec x) { return (Vec)((IntVec)x & 0x7fffffff); }
 
-// exp(x) = scale * (1 + fraction), where scale is a power of two. Valid for |x| <= 87.
-struct Exponential {
-  Vec scale, fraction;
-};
-
-TSFAST_INLINE Exponential split_exp(Vec x) {
+// Valid for x <= 87. Below -80 it is exactly zero, so that no product of it is subnormal.
+TSFAST_INLINE Vec exp(Vec x) {
   // Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits, here with the bias.
   constexpr float kRounder = 12582912.0f + 127.0f;
   const Vec shifted = x * 1.44269504f + kRounder;
-  const Vec n = shifted - kRounder;
+  const Vec n = shifted - kRounder, power = (Vec)((UintVec)shifted << 23);
   const Vec r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
   const Vec tail = polynomial(r, 4.999999815e-1f, 1.666654361e-1f, 4.166719984e-2f, 8.366522017e-3f,
                               1.388252677e-3f);
-  return {(Vec)((UintVec)shifted << 23), tail * (r * r) + r};
-}
-
-// Valid for x <= 87. Below -80 it is exactly zero, so that no product of it is subnormal.
-TSFAST_INLINE Vec exp(Vec x) {
-  const Exponential e = split_exp(x);
-  return x < -80.0f ? Vec{} : e.scale * e.fraction + e.scale;
+  return x < -80.0f ? Vec{} : power * (tail * (r * r) + r) + power;
 }
 
 // Valid for |x| <= 1, the range of tanh.
@@ -50,11 +43,15 @@ TSFAST_INLINE Vec exp_of_unit(Vec x) {
                     8.329403408e-3f, 1.390748751e-3f, 2.042419526e-4f, 2.419624081e-5f);
 }
 
-// Valid everywhere. It goes through expm1, so that small results keep their relative accuracy.
+// A rational fit up to 9.2, where float32 saturates. Valid everywhere, to 3e-7 relative.
 TSFAST_INLINE Vec tanh(Vec x) {
-  const Exponential e = split_exp(at_most(at_least(x + x, -20.0f), 20.0f));
-  const Vec expm1 = e.scale * e.fraction + (e.scale - 1.0f);
-  return expm1 / (expm1 + 2.0f);
+  x = clamp(x, 9.2f);
+  const Vec square = x * x;
+  const Vec numerator = polynomial(square, 1.0f, 1.337098373e-01f, 3.483554969e-03f,
+                                   2.040708710e-05f, 1.306776829e-08f);
+  const Vec denominator = polynomial(square, 1.0f, 4.670430269e-01f, 2.583147520e-02f,
+                                     3.265780830e-04f, 7.660592432e-07f);
+  return clamp(x * numerator / denominator, 1.0f);
 }
 
 struct ValueAndSlope {

@@ -5,7 +5,7 @@
 
 namespace tsfast::TSFAST_ISA {
 
-// out[row][p] = bias[row] + sum over channel and tap of
+// output[row * output_stride + p] = bias[row] + sum over channel and tap of
 //     weight[row * weight_row_stride + channel * weight_channel_stride + tap]
 //     * input[channel * input_stride + tap * tap_step + p]
 // Vectors run along p and weights are broadcast, so weights are read in place, unpacked. With one
@@ -17,6 +17,9 @@ struct Convolution {
   const float* input;
   Index input_stride, tap_step;
   Index channels, taps;
+  float* output;
+  Index output_stride;
+  bool accumulates = false;  // Adds to the output.
 };
 
 constexpr int kMaxTileRows = kRegisters == 32 ? 7 : 6;
@@ -27,72 +30,95 @@ constexpr int tile_vectors(int rows) {
   return rows == 1 ? 6 : rows == 2 ? 4 : rows <= 4 ? 3 : 2;
 }
 
-// Whole tiles of kRows x kVectors from position p on. Returns the first position left over.
-template <int kRows, int kVectors, class Emit>
-Index convolve_tiles(const Convolution& conv, Index row, Index p, Index end, const Emit& emit) {
-  const Index row_stride = conv.weight_row_stride, tap_step = conv.tap_step, taps = conv.taps;
+// Whole tiles of kRows x kVectors from position p on, then narrower ones. kTaps is the number of
+// taps, or 0 if that is known only at run time. Anything more in this loop makes GCC spill the
+// tile.
+template <int kRows, int kVectors, int kTaps>
+__attribute__((noinline)) void convolve_tiles(const Convolution& conv, Index row, Index p,
+                                              Index end) {
+  const Index row_stride = conv.weight_row_stride, tap_step = conv.tap_step;
+  const Index taps = kTaps ? kTaps : conv.taps;
+  const Index weight_step = conv.weight_channel_stride, input_step = conv.input_stride;
   for (; p + (kVectors - 1) * kLanes < end; p += kVectors * kLanes) {
+    float* const output = conv.output + row * conv.output_stride + p;
     Vec sums[kRows][kVectors];
     TSFAST_UNROLL
     for (int r = 0; r < kRows; ++r) {
       const Vec bias = conv.bias ? splat(conv.bias[row + r]) : Vec{};
+      __builtin_prefetch(output + r * conv.output_stride + 2 * kVectors * kLanes, 1);
       TSFAST_UNROLL
       for (int v = 0; v < kVectors; ++v) sums[r][v] = bias;
     }
     const float* weight = conv.weight + row * row_stride;
     const float* input = conv.input + p;
-    const Index weight_skip = conv.weight_channel_stride - taps;
-    const Index input_skip = conv.input_stride - taps * tap_step;
-    Index channels_left = conv.channels;
-    do {
-      const float* const last = weight + taps;
-      do {
-        Vec x[kVectors];
+    const auto add_tap = [&](Index tap) __attribute__((always_inline)) {
+      Vec x[kVectors];
+      TSFAST_UNROLL
+      for (int v = 0; v < kVectors; ++v)
+        x[v] = in_register(load(input + tap * tap_step + v * kLanes));
+      TSFAST_UNROLL
+      for (int r = 0; r < kRows; ++r) {
+        const Vec w = splat(weight[r * row_stride + tap]);
         TSFAST_UNROLL
-        for (int v = 0; v < kVectors; ++v) x[v] = load(input + v * kLanes);
+        for (int v = 0; v < kVectors; ++v) sums[r][v] = in_register(sums[r][v] + w * x[v]);
+      }
+    };
+    for (Index left = conv.channels; left > 0; --left) {
+      if constexpr (kTaps > 0) {
         TSFAST_UNROLL
-        for (int r = 0; r < kRows; ++r) {
-          const Vec w = splat(weight[r * row_stride]);
-          TSFAST_UNROLL
-          for (int v = 0; v < kVectors; ++v) sums[r][v] += w * x[v];
-        }
-        input += tap_step;
-      } while (++weight != last);
-      weight += weight_skip;
-      input += input_skip;
-    } while (--channels_left);
+        for (int tap = 0; tap < kTaps; ++tap) add_tap(tap);
+      } else {
+        for (Index tap = 0; tap < taps; ++tap) add_tap(tap);
+      }
+      weight += weight_step;
+      input += input_step;
+    }
     TSFAST_UNROLL
     for (int r = 0; r < kRows; ++r) {
       TSFAST_UNROLL
-      for (int v = 0; v < kVectors; ++v) emit(row + r, p + v * kLanes, sums[r][v]);
+      for (int v = 0; v < kVectors; ++v) {
+        float* to = output + r * conv.output_stride + v * kLanes;
+        store(to, conv.accumulates ? sums[r][v] + load(to) : sums[r][v]);
+      }
     }
   }
   if constexpr (kVectors > 1) {
-    if (p < end) return convolve_tiles<kRows, (kVectors + 1) / 2>(conv, row, p, end, emit);
+    if (p < end) convolve_tiles<kRows, (kVectors + 1) / 2, kTaps>(conv, row, p, end);
   }
-  return p;
 }
 
-// Calls emit(row, p, vector) for every vector that starts below `positions`. So the input must be
-// readable, and the output writable, up to the end of that last vector.
-template <class Emit>
-void convolve(const Convolution& conv, Range rows, Index positions, const Emit& emit) {
-  // All rows visit a chunk of the input while it is in cache. Large weights do not stay in L1
-  // between chunks, so they get longer chunks.
-  const bool large = rows.size() * conv.channels * conv.taps > 4096;
-  const Index chunk = large ? 384 : 12 * kLanes;
+inline void convolve_rows(const Convolution& conv, Range rows, Range span) {
+  with_constant<kMaxTileRows>(rows.size(), [&](auto count) {
+    constexpr int kVectors = tile_vectors(count);
+    const auto tiles = conv.taps == 3   ? convolve_tiles<count, kVectors, 3>
+                       : conv.taps == 5 ? convolve_tiles<count, kVectors, 5>
+                                        : convolve_tiles<count, kVectors, 0>;
+    tiles(conv, rows.begin, span.begin, span.end);
+  });
+}
+
+// Computes every vector that starts below `positions`, so the input must be readable, and the
+// output writable, to the end of the last one. Calls finish(row, span) on each piece while it is in
+// L1.
+template <class Finish>
+void convolve(const Convolution& conv, Range rows, Index positions, const Finish& finish) {
+  // All rows visit a chunk of the input while it is in cache: in L1 if the layer is narrow.
+  const Index chunk = conv.channels <= 8 || conv.channels > 32 ? 384 : 192;
   const Index tiles = ceil_div(rows.size(), kMaxTileRows);
   if (tiles == 0) return;
   const Index height = rows.size() / tiles, taller = rows.size() % tiles;
   for (Index begin = 0; begin < positions; begin += chunk) {
-    const Index end = std::min(positions, begin + chunk);
+    const Range span{begin, std::min(positions, begin + chunk)};
     for (Index tile = 0, row = rows.begin; tile < tiles; ++tile) {
-      with_constant<kMaxTileRows>(height + (tile < taller), [&](auto count) {
-        convolve_tiles<count, tile_vectors(count)>(conv, row, begin, end, emit);
-        row += count;
-      });
+      const Index end = row + height + (tile < taller);
+      convolve_rows(conv, {row, end}, span);
+      for (; row < end; ++row) finish(row, span);
     }
   }
+}
+
+inline void convolve(const Convolution& conv, Range rows, Index positions) {
+  convolve(conv, rows, positions, [](Index, Range) {});
 }
 
 constexpr int kMaxDotRows = kRegisters == 32 ? 6 : 3;
@@ -108,16 +134,14 @@ void dot_tile(const float* rows, Index row_stride, const float* const (&columns)
     for (int r = 0; r < kRows; ++r) a[r] = read(rows + r * row_stride + p);
     TSFAST_UNROLL
     for (int c = 0; c < 4; ++c) {
-      Vec b = read(columns[c] + p);
-#if defined(__AVX2__) && TSFAST_LANES == 8
-      asm("" : "+x"(b));  // GCC would otherwise load it again for each row.
-#endif
+      const Vec b = in_register(read(columns[c] + p));
       TSFAST_UNROLL
       for (int r = 0; r < kRows; ++r) sums[r][c] += a[r] * b;
     }
   };
   Index p = span.begin;
-  for (; p + kLanes <= span.end; p += kLanes) accumulate(p, [](const float* at) { return load(at); });
+  for (; p + kLanes <= span.end; p += kLanes)
+    accumulate(p, [](const float* at) { return load(at); });
   if (p < span.end) accumulate(p, [&](const float* at) { return load_first(at, span.end - p); });
   TSFAST_UNROLL
   for (int r = 0; r < kRows; ++r) {

@@ -59,6 +59,14 @@ TSFAST_INLINE void store(float* to, V v) {
 
 TSFAST_INLINE void add_to(float* to, Vec v) { store(to, load(to) + v); }
 
+// Keeps GCC from loading v again at each use, and from reordering a register tile until it spills.
+TSFAST_INLINE Vec in_register(Vec v) {
+#if defined(__AVX512F__) || (defined(__x86_64__) && TSFAST_LANES < 16)
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 TSFAST_INLINE Vec splat(float value) { return value - Vec{}; }
 
 TSFAST_INLINE IntVec lane_index() {

@@ -6,6 +6,8 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
+from tsfast.reference._tracing import may_read_back
+
 _FLOATS = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 
 
@@ -71,18 +73,30 @@ def check_mask(mask: Tensor | None, x: Tensor) -> None:
         check_shape("mask", mask, x.shape, "[batch, time, channels]")
 
 
-def check_int(name: str, value: int, least: int = 1) -> None:
+def check_positive(name: str, value: Tensor) -> None:
+    """Only on the CPU: a GPU would have to wait for the host. NaN passes, and propagates."""
+    if value.is_cpu and may_read_back(value) and value.numel():
+        least = value.detach().min().item()
+        if least <= 0:
+            raise ValueError(f"{name} must be positive everywhere; got {least:g}")
+
+
+def check_int(name: str, value: int, least: int = 1, most: int | None = None) -> None:
     if type(value) is not int and (
         isinstance(value, bool) or not isinstance(value, numbers.Integral | torch.SymInt)
     ):
         raise TypeError(f"{name} must be an integer; got {value!r}")
     if value < least:
         raise ValueError(f"{name} must be at least {least}; got {value}")
+    if most is not None and value > most:
+        raise ValueError(f"{name} must be at most {most}; got {value}")
 
 
 def check_number(name: str, value: float, low: float, high: float, *, above: bool = False) -> None:
     """A number from `low` to `high`. With `above`, `low` itself is refused."""
-    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
+    if type(value) is not float and (
+        isinstance(value, bool) or not isinstance(value, numbers.Real)
+    ):
         raise TypeError(f"{name} must be a number; got {value!r}")
     if not low <= value <= high or (above and value == low):
         start = "above" if above else "at least"

@@ -26,16 +26,17 @@ OPS: dict[str, "FusedOp"] = {}
 
 
 class FusedOp:
-    """A pair of kernels with the same name and arguments in `csrc/ops/` and `kernels/`."""
+    """A forward and a backward kernel, with the same arguments on both fused backends."""
 
     name: ClassVar[str]
+    kernels: ClassVar[str]  # Their name in `csrc/ops/` and `kernels/`.
     inputs: ClassVar[tuple[str, ...]]
     # The leading inputs that kernels take with any strides. The others are made contiguous float32.
     activations: ClassVar[int] = 1
     outputs: ClassVar[int] = 1
 
     def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
-        return [inputs[0].new_empty(inputs[0].shape)]
+        return [inputs[0].new_empty(inputs[0].shape) for _ in range(self.outputs)]
 
     def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
         """What forward leaves for backward, besides the inputs."""
@@ -44,7 +45,7 @@ class FusedOp:
     def run_forward(
         self, backend: str, inputs: Tensors, outputs: Tensors, saved: Tensors, options: Options
     ) -> None:
-        launch(backend, self.name, "forward", inputs, outputs, saved, (), options)
+        launch(backend, self.kernels, "forward", inputs, outputs, saved, (), options)
 
     def run_backward(
         self,
@@ -55,7 +56,7 @@ class FusedOp:
         grads: Tensors,
         options: Options,
     ) -> None:
-        launch(backend, self.name, "backward", inputs, incoming, saved, grads, options)
+        launch(backend, self.kernels, "backward", inputs, incoming, saved, grads, options)
 
     def __init__(self) -> None:
         OPS[self.name] = self

@@ -11,9 +11,7 @@ _SEEDS = 2**63 - 1
 def check_dropout(probability: float, seed: int | None) -> None:
     check_number("dropout", probability, 0, 1)
     if seed is not None:
-        check_int("seed", seed, least=0)
-        if seed > _SEEDS:
-            raise ValueError(f"seed must be below 2**63; got {seed}")
+        check_int("seed", seed, least=0, most=_SEEDS)
 
 
 def seed_tensor(seed: int | None, like: Tensor) -> Tensor:

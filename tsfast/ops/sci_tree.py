@@ -24,7 +24,7 @@ def levels_of(blocks: int) -> int:
 
 
 class _SciTree(FusedOp):
-    name = "sci_tree"
+    name = kernels = "sci_tree"
     inputs = ("x", "w1", "b1", "w2", "b2", "seed")
 
     def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
@@ -110,7 +110,9 @@ def _check_tensors(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, gr
     if hidden % groups:
         raise ValueError(f"groups must divide the {hidden} hidden channels of w1; got {groups}")
     if length < 2**levels:
-        raise ValueError(f"x must have at least {2**levels} steps for {levels} levels; got {length}")
+        raise ValueError(
+            f"x must have at least {2**levels} steps for {levels} levels; got {length}"
+        )
     check_weight("b1", b1, x, (blocks, 4, hidden), "[blocks, 4, hidden]")
     shape = (blocks, 4, channels, hidden // groups, None)
     check_weight("w2", w2, x, shape, "[blocks, 4, channels, hidden / groups, k2]")

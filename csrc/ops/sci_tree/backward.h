@@ -27,6 +27,10 @@ class Backward {
     return plan.channels * padded_row(plan.length * width) + half_rows * stride(plan, 0, width);
   }
 
+  static Index panel_floats(const Plan& plan) {
+    return plan.wide ? (kPanelDepth + std::max(plan.channels, plan.hidden)) * kPanelWidth : 0;
+  }
+
   Backward(const Tile& tile, const Gradients& gradients, float* scratch, bool needs_input)
       : tile_(tile),
         plan_(tile.plan),
@@ -65,7 +69,8 @@ class Backward {
       const int parity = slot == program.odd_result;
       const Index steps = parity ? odd_steps : slot == program.even_result ? block.half : 0;
       for (Index c = mine.begin; c < mine.end; ++c) {
-        copy_matrix(tile_.dense(grad[c]), tile_.steps_of(sequence_[c], block, parity), steps, width);
+        copy_matrix(tile_.dense(grad[c]), tile_.steps_of(sequence_[c], block, parity), steps,
+                    width);
         fill(grad[c] + steps * width, 0, (block.half - steps) * width + kLanes);
       }
     }
@@ -88,7 +93,8 @@ class Backward {
     const Rows grad_padded = buffer(block, kSlots), hidden = tile_.hidden(block, step.branch);
     const Rows grad_z{buffer(block, kSlots + 1).data + second_margin, grad_padded.stride};
     const Rows grad_hidden{buffer(block, kSlots + 2).data + first_margin, grad_padded.stride};
-    const Layer grad_first = gradients_.first.part(part), grad_second = gradients_.second.part(part);
+    const Layer grad_first = gradients_.first.part(part),
+                grad_second = gradients_.second.part(part);
     const Range my_channels = tile_.my_channels(), my_hidden = tile_.my_hidden();
 
     for (Index c = my_channels.begin; c < my_channels.end; ++c) {
@@ -98,20 +104,16 @@ class Backward {
     tile_.team.barrier();
 
     add_weight_gradient(grad_second, grad_z, hidden, positions);
-    const float scale = plan_.dropout.scale;
-    convolve(transposed(plan_.second.part(part), grad_z), my_hidden, hidden_positions,
-             [=](Index row, Index p, Vec g) {
-               const IntVec bits = load<IntVec>(hidden[row] + p);  // See Note [Signed zeros].
-               const Vec kept = bits > 0 ? splat(scale) : Vec{};
-               store(grad_hidden[row] + p, g * (bits < 0 ? splat(scale * kLeakySlope) : kept));
-             });
+    convolve(transposed(plan_.second.part(part), grad_z, grad_hidden), my_hidden, hidden_positions,
+             [&](Index row, Range span) { deactivate(grad_hidden[row], hidden[row], span); });
     finish_rows(grad_hidden, my_hidden, hidden_positions, first_margin, grad_first.bias);
     tile_.team.barrier();
 
-    add_weight_gradient(grad_first, grad_hidden, tile_.padded(block, step.source), hidden_positions);
+    add_weight_gradient(grad_first, grad_hidden, tile_.padded(block, step.source),
+                        hidden_positions);
     if (!needs_input_ && block.level == 0 && step.source <= kOdd) return;
-    convolve(transposed(plan_.first.part(part), grad_hidden), my_channels,
-             hidden_positions + first_margin, StoreTo{grad_padded});
+    convolve(transposed(plan_.first.part(part), grad_hidden, grad_padded), my_channels,
+             hidden_positions + first_margin);
     for (Index c = my_channels.begin; c < my_channels.end; ++c) {
       add_unpadded(buffer(block, step.source)[c], grad_padded[c], block.half);
     }
@@ -133,6 +135,15 @@ class Backward {
       if (combine != Combine::kReplace) add_to(grad_base + p, g);
       g *= combine == Combine::kScale ? load(base + p) : splat(sign);
       store(grad_z + p, g * (1.0f - t * t));
+    }
+  }
+
+  // Dropout and leaky ReLU. See Note [Signed zeros].
+  void deactivate(float* grad, const float* hidden, Range span) const {
+    const Vec high = splat(plan_.dropout.scale), low = high * kLeakySlope;
+    for (Index p = span.begin; p < span.end; p += kLanes) {
+      const IntVec bits = load<IntVec>(hidden + p);
+      store(grad + p, load(grad + p) * (bits < 0 ? low : bits > 0 ? high : Vec{}));
     }
   }
 
@@ -160,9 +171,11 @@ class Backward {
     for (Index p = 0; p < steps * width; p += kLanes) add_to(grad + p, load(first + p));
   }
 
-  Convolution transposed(const Layer& layer, Rows grad) const {
-    return {layer.weight, layer.taps,   layer.inputs * layer.taps, nullptr,   grad.data,
-            grad.stride,  -tile_.width, layer.outputs,             layer.taps};
+  Convolution transposed(const Layer& layer, Rows grad, Rows output) const {
+    return {layer.weight, layer.taps,    layer.inputs * layer.taps,
+            nullptr,      grad.data,     grad.stride,
+            -tile_.width, layer.outputs, layer.taps,
+            output.data,  output.stride};
   }
 
   void add_weight_gradient(const Layer& grad, Rows grad_output, Rows input, Index positions) const {
@@ -178,17 +191,32 @@ class Backward {
     const Range panels = tile_.team.share(ceil_div(count, kPanelWidth));
     for (Index begin = 0; begin < positions; begin += kPanelDepth) {
       const Index depth = std::min(kPanelDepth, positions - begin);
-      const Convolution product{grad_output.data + begin, grad_output.stride, 0, nullptr,
-                                gradients_.panel,         0, kPanelWidth, 1, depth};
-      const bool overwrite = gradients_.overwrite && begin == 0;
+      const bool accumulates = !gradients_.overwrite || begin > 0;
       for (Index column = panels.begin * kPanelWidth; column < panels.end * kPanelWidth;
            column += kPanelWidth) {
         const Index used = std::min(kPanelWidth, count - column);
         pack_panel(columns, column, used, begin, depth);
         const Rows out{grad.weight + column, count};
-        convolve(product, {0, grad.outputs}, used, [=](Index row, Index j, Vec value) {
-          if (!overwrite) value += load_first(out[row] + j, used - j);
-          store_first(out[row] + j, value, used - j);
+        // The last panel is ragged, so it goes through a buffer that has room for whole vectors.
+        const bool direct = used == kPanelWidth;
+        const Rows to =
+            direct ? out : Rows{gradients_.panel + kPanelDepth * kPanelWidth, kPanelWidth};
+        const Convolution product{grad_output.data + begin,
+                                  grad_output.stride,
+                                  0,
+                                  nullptr,
+                                  gradients_.panel,
+                                  0,
+                                  kPanelWidth,
+                                  1,
+                                  depth,
+                                  to.data,
+                                  to.stride,
+                                  direct && accumulates};
+        convolve(product, {0, grad.outputs}, used, [&](Index row, Range) {
+          for (Index j = 0; !direct && j < used; ++j) {
+            out[row][j] = accumulates ? out[row][j] + to[row][j] : to[row][j];
+          }
         });
       }
     }

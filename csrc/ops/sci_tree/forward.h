@@ -14,21 +14,12 @@ namespace tsfast::TSFAST_ISA::sci {
 
 constexpr float kLeakySlope = 0.01f;
 
-struct StoreTo {
-  Rows rows;
-
-  TSFAST_INLINE void operator()(Index row, Index p, Vec value) const {
-    store(rows[row] + p, value);
-  }
-};
-
 class Forward {
  public:
   // Scratch that the threads on one tile share, for tiles of up to `width` samples.
   static Index scratch_floats(const Plan& plan, Index width) {
     const Index half_rows = 2 * plan.channels + 1;
-    return plan.channels * padded_row(plan.length * width) + half_rows * plan.row_stride(0, width) +
-           round_up(plan.hidden, 16);
+    return plan.channels * padded_row(plan.length * width) + half_rows * plan.row_stride(0, width);
   }
 
   Forward(const Tile& tile, float* scratch)
@@ -36,8 +27,7 @@ class Forward {
         plan_(tile.plan),
         sequence_{scratch, padded_row(plan_.length * tile.width)},
         results_{sequence_[plan_.channels], plan_.row_stride(0, tile.width)},
-        position_keys_(reinterpret_cast<std::uint32_t*>(results_[2 * plan_.channels])),
-        row_keys_(reinterpret_cast<std::uint32_t*>(results_[2 * plan_.channels + 1])) {}
+        position_keys_(reinterpret_cast<std::uint32_t*>(results_[2 * plan_.channels])) {}
 
   // `y` is absent when the pass only refills the tile's memory for a backward pass.
   void run(const Tensor& x, const Tensor& y) const {
@@ -98,9 +88,13 @@ class Forward {
     run_subtree(tile_.child(block, 1));
   }
 
-  Convolution convolution(const Layer& layer, Rows input) const {
-    return {layer.weight, layer.inputs * layer.taps, layer.taps,   layer.bias, input.data,
-            input.stride, tile_.width,               layer.inputs, layer.taps};
+  Convolution convolution(const Layer& layer, Rows input, Rows output) const {
+    return {layer.weight, layer.inputs * layer.taps,
+            layer.taps,   layer.bias,
+            input.data,   input.stride,
+            tile_.width,  layer.inputs,
+            layer.taps,   output.data,
+            output.stride};
   }
 
   void run_step(const Block& block, const Step& step) const {
@@ -110,10 +104,10 @@ class Forward {
     const Range mine = tile_.my_channels();
 
     tile_.team.barrier();
-    compute_hidden(convolution(plan_.first.part(part), tile_.padded(block, step.source)), part,
-                   hidden, positions + (plan_.second.taps - 1) * tile_.width);
+    compute_hidden(convolution(plan_.first.part(part), tile_.padded(block, step.source), hidden),
+                   part, hidden, positions + (plan_.second.taps - 1) * tile_.width);
     tile_.team.barrier();
-    convolve(convolution(plan_.second.part(part), hidden), mine, positions, StoreTo{activation});
+    convolve(convolution(plan_.second.part(part), hidden, activation), mine, positions);
 
     for (Index c = mine.begin; c < mine.end; ++c) {
       float* t = activation[c];
@@ -139,26 +133,28 @@ class Forward {
 
   // See Note [Signed zeros].
   void compute_hidden(const Convolution& conv, Index part, Rows hidden, Index positions) const {
-    constexpr std::int32_t kSignBit = INT32_MIN;
-    const Range mine = tile_.my_hidden();
-    const Dropout dropout = plan_.dropout;
-    if (!dropout.active) {
-      return convolve(conv, mine, positions, [=](Index row, Index p, Vec x) {
-        store(hidden[row] + p, x > 0.0f ? x : (Vec)((IntVec)(x * kLeakySlope) | kSignBit));
-      });
-    }
-    for (Index row = mine.begin; row < mine.end; ++row) {
-      row_keys_[row] = dropout.row_key(part * plan_.hidden + row);
-    }
-    const std::uint32_t* row_keys = row_keys_;
-    const float* position_keys = reinterpret_cast<const float*>(position_keys_);
-    convolve(conv, mine, positions, [=](Index row, Index p, Vec x) {
-      const IntVec keep = dropout.keep(row_keys[row], load<UintVec>(position_keys + p));
-      const IntVec positive = x > 0.0f;
-      const Vec slope = positive ? splat(dropout.scale) : splat(dropout.scale * kLeakySlope);
-      // A product, so that a dropped NaN stays NaN. Adding zero turns a dropped -0 into +0.
-      const Vec value = x * (Vec)((IntVec)slope & keep) + 0.0f;
-      store(hidden[row] + p, (IntVec)value | (keep & ~positive & kSignBit));
+    convolve(conv, tile_.my_hidden(), positions, [&](Index row, Range span) {
+      constexpr std::int32_t kSignBit = INT32_MIN;
+      float* const values = hidden[row];
+      const Dropout dropout = plan_.dropout;
+      if (!dropout.active) {
+        for (Index p = span.begin; p < span.end; p += kLanes) {
+          const Vec x = load(values + p);
+          store(values + p, x > 0.0f ? x : (Vec)((IntVec)(x * kLeakySlope) | kSignBit));
+        }
+        return;
+      }
+      const std::uint32_t row_key = dropout.row_key(part * plan_.hidden + row);
+      const float* position_keys = reinterpret_cast<const float*>(position_keys_);
+      const Vec high = splat(dropout.scale), low = high * kLeakySlope;
+      for (Index p = span.begin; p < span.end; p += kLanes) {
+        const Vec x = load(values + p);
+        const IntVec keep = dropout.keep(row_key, load<UintVec>(position_keys + p));
+        const IntVec positive = x > 0.0f;
+        // A product, so that a dropped NaN stays NaN. Adding zero turns a dropped -0 into +0.
+        const Vec value = x * (Vec)((IntVec)(positive ? high : low) & keep) + 0.0f;
+        store(values + p, (IntVec)value | (keep & ~positive & kSignBit));
+      }
     });
   }
 
@@ -166,7 +162,6 @@ class Forward {
   const Plan& plan_;
   const Rows sequence_, results_;
   std::uint32_t* const position_keys_;
-  std::uint32_t* const row_keys_;
 };
 
 }  // namespace tsfast::TSFAST_ISA::sci

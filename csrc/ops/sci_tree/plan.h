@@ -4,9 +4,9 @@
 // Groups never mix and neither do samples, so a tile of one group and `width` samples runs through
 // the whole tree alone. Its activations are rows of [time x sample], one row per channel. A tap is
 // then a constant offset of `width` floats, and vectors are full for any batch and channel count.
-// Blocks update the tile's sequence in place: the block at `level` whose first time step is `offset`
-// owns every 2^level-th step from there, so nothing has to be interleaved at the end.
-// Rows have slack, and vector loops run over the end of a row into it.
+// Blocks update the tile's sequence in place: the block at `level` whose first time step is
+// `offset` owns every 2^level-th step from there, so nothing has to be interleaved at the end. Rows
+// have slack, and vector loops run over the end of a row into it.
 #pragma once
 
 #include "simd/copy.h"
@@ -60,16 +60,6 @@ inline Program program_for(Index coupling, float even_sign, float odd_sign) {
           kNewOdd};
 }
 
-// An odd number of cache lines, so that the rows of a buffer spread over all cache sets.
-inline Index padded_row(Index floats) { return (ceil_div(floats + 16, 16) | 1) * 16; }
-
-struct Rows {
-  float* data;
-  Index stride;
-
-  float* operator[](Index row) const { return data + row * stride; }
-};
-
 // One of the two convolutions of every branch, or its gradient.
 struct Layer {
   float* weight;
@@ -114,7 +104,8 @@ struct Plan {
   }
 
   double cycles() const {
-    const double per_position = channels * hidden * (padding + 2.0) / 2 + 8 * hidden + 30 * channels;
+    const double per_position =
+        channels * hidden * (padding + 2.0) / 2 + 8 * hidden + 30 * channels;
     return 2.0 * batch * length * groups * levels * per_position / kLanes;
   }
 
@@ -132,9 +123,11 @@ struct Plan {
 
 // The number of samples in a full tile.
 inline Index tile_width(const Plan& plan, int threads) {
-  // Short sequences take more samples, so that the rows of the deepest level are not tiny.
+  // Short sequences and thin layers take more samples, so that no convolution is tiny.
   Index width = plan.wide ? 32 : std::max(kLanes, 8);
-  while (width < 64 && width * plan.half_length(plan.levels - 1) < 8 * kLanes) width *= 2;
+  const Index shortest = plan.half_length(plan.levels - 1);
+  const Index enough = std::max<Index>(8 * kLanes, 2048 * kLanes / (plan.channels * plan.hidden));
+  while (width < 32 && width * shortest < enough) width *= 2;
   const Index sharers = plan.wide || plan.groups >= threads ? 1 : threads;
   while (width > 4 && ceil_div(plan.batch, width) < sharers) width /= 2;
   if (sharers > 1 && plan.batch <= width) return ceil_div(plan.batch, 2);

@@ -23,8 +23,8 @@ class Tiling {
 
   Index saved_floats() const { return kHeaderFloats + plan_.groups * group_floats; }
 
-  // Calls body(tile, copy) for this thread's tiles; `copy` picks the tile's scratch. A tile's memory
-  // is its part of `saved`, or else that copy of `spare`.
+  // Calls body(tile, copy) for this thread's tiles; `copy` picks the tile's scratch. A tile's
+  // memory is its part of `saved`, or else that copy of `spare`.
   template <class Body>
   void for_each(Team team, float* saved, const Scratch& spare, bool keeps, const Body& body) const {
     const Range mine = plan_.wide ? Range{0, count} : team.share(count);
@@ -88,7 +88,7 @@ void backward(const Call& call) {
       std::max(Forward::scratch_floats(plan, width), Backward::scratch_floats(plan, width)),
       tiling.at_once);
   const Scratch spare(saved ? 0 : plan.tile_floats(width), tiling.at_once);
-  const Scratch panels(plan.wide ? kPanelDepth * kPanelWidth : 0, tiling.threads);
+  const Scratch panels(Backward::panel_floats(plan), tiling.threads);
   // The threads on a wide tile write disjoint parts of each gradient, so they need no copies.
   const Tensor* grads = call.grads;
   const Tensor none;
@@ -113,6 +113,7 @@ void backward(const Call& call) {
       Backward(tile, gradients, scratch[copy], bool(grads[0])).run(call.outputs[0], grads[0]);
       tile.team.barrier();
     });
+    team.barrier();
     for (const SharedGradient* gradient : {&w1, &b1, &w2, &b2}) gradient->finish(team);
   });
 }

@@ -1,0 +1,58 @@
+import importlib.util
+from dataclasses import dataclass
+
+import pytest
+import torch
+
+import tsfast
+from tsfast import backends
+
+CPU_BUILDS = [f"cpu-{name}" for name in backends.extension.instruction_sets]
+TRITON = ["triton"] if importlib.util.find_spec("triton") else []
+
+
+@dataclass
+class Backend:
+    name: str
+    device: str
+
+    @property
+    def interpreted(self):
+        return self.name == "triton" and self.device == "cpu"
+
+    def put(self, tensors):
+        return [tensor.to(self.device) for tensor in tensors]
+
+
+def _forced(label, monkeypatch):
+    name, _, instruction_set = label.partition("-")
+    monkeypatch.setenv("TSFAST_CPU_ISA", instruction_set)
+    # Scratch memory and fresh tensors start as NaN, and small inputs use every thread.
+    backends.extension.set_stress_mode(True)
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(3 if name == "cpu" else 1)
+    on_gpu = name == "triton" and torch.cuda.is_available()
+    with tsfast.use_backend(name):
+        yield Backend(name, "cuda" if on_gpu else "cpu")
+    torch.set_num_threads(threads)
+    torch.use_deterministic_algorithms(False)
+    backends.extension.set_stress_mode(False)
+
+
+@pytest.fixture(params=CPU_BUILDS + TRITON)
+def build(request, monkeypatch):
+    """Forces each fused backend in turn, and each instruction set that this CPU has."""
+    yield from _forced(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["cpu", *TRITON])
+def fused(request, monkeypatch):
+    """Forces each fused backend in turn."""
+    yield from _forced(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["cpu", *TRITON, "reference"])
+def backend(request, monkeypatch):
+    """Forces each backend in turn."""
+    yield from _forced(request.param, monkeypatch)
