@@ -51,8 +51,8 @@ __attribute__((noinline)) void multiply_tile(const Product& product, Index row, 
       const Vec x = within_pairs<0, 0>(*left);
       TSFAST_UNROLL
       for (int c = 0; c < kColumns; ++c) real[r][c] = in_register(real[r][c] + x * right[c]);
-      asm("" : "+r"(left));  // A second load duplicates lanes for free; a shuffle would not.
-      const Vec y = within_pairs<1, 1>(*left);
+      // A second load duplicates lanes for free; a shuffle would not.
+      const Vec y = within_pairs<1, 1>(*opaque(left));
       TSFAST_UNROLL
       for (int c = 0; c < kColumns; ++c)
         imaginary[r][c] = in_register(imaginary[r][c] + y * right[c]);

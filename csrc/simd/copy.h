@@ -14,6 +14,7 @@ struct Rows {
   Index stride;
 
   float* operator[](Index row) const { return data + row * stride; }
+  Rows from(Index row) const { return {data + row * stride, stride}; }
 };
 
 // The stride for scratch rows of `floats` floats and a vector of slack. It is an odd number of

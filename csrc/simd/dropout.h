@@ -16,10 +16,15 @@ class Dropout {
         seed_(active ? *seed.as<std::uint64_t>() : 0),
         threshold_(static_cast<std::int32_t>(probability * (1 << 24))) {}
 
-  std::uint32_t row_key(Index row) const { return mix(mix(row) ^ (seed_ >> 32)); }
-  std::uint32_t sample_key(Index sample) const { return mix(seed_ + sample); }
-  static std::uint32_t position_key(std::uint32_t sample_key, Index step) {
-    return mix(sample_key + step);
+  std::uint32_t row_key(Index row) const {
+    return mix<std::uint32_t>(mix<std::uint32_t>(row) ^ (seed_ >> 32));
+  }
+  // One sample in each lane.
+  UintVec sample_keys(Index first) const {
+    return mix((UintVec)lane_index() + static_cast<std::uint32_t>(seed_ + first));
+  }
+  static UintVec position_keys(UintVec sample_keys, Index step) {
+    return mix(sample_keys + static_cast<std::uint32_t>(step));
   }
 
   // All ones in the lanes that survive. Both keys are already mixed, so two products suffice.
@@ -35,8 +40,8 @@ class Dropout {
  private:
   static constexpr std::uint32_t kFirst = 0x21f0aaad, kSecond = 0x735a2d97;
 
-  static std::uint32_t mix(std::uint64_t counter) {
-    std::uint32_t hash = static_cast<std::uint32_t>(counter);
+  template <class Word>
+  static Word mix(Word hash) {
     hash = (hash ^ (hash >> 16)) * kFirst;
     hash = (hash ^ (hash >> 15)) * kSecond;
     return hash ^ (hash >> 15);

@@ -36,51 +36,63 @@ constexpr int tile_vectors(int rows) {
 template <int kRows, int kVectors, int kTaps>
 __attribute__((noinline)) void convolve_tiles(const Convolution& conv, Index row, Index p,
                                               Index end) {
-  const Index row_stride = conv.weight_row_stride, tap_step = conv.tap_step;
-  const Index taps = kTaps ? kTaps : conv.taps;
-  const Index weight_step = conv.weight_channel_stride, input_step = conv.input_stride;
+  const Index tap_step = conv.tap_step, taps = kTaps ? kTaps : conv.taps;
+  const Index weight_step = conv.weight_channel_stride;
+  const Index input_step = conv.input_stride - taps * tap_step, output_stride = conv.output_stride;
   for (; p + (kVectors - 1) * kLanes < end; p += kVectors * kLanes) {
-    float* const output = conv.output + row * conv.output_stride + p;
+    float* const output = conv.output + row * output_stride + p;
+    const float* weights[kRows];
     Vec sums[kRows][kVectors];
+    float* ahead = output + 2 * kVectors * kLanes;
+    const float* next_weights = conv.weight + row * conv.weight_row_stride;
     TSFAST_UNROLL
     for (int r = 0; r < kRows; ++r) {
       const Vec bias = conv.bias ? splat(conv.bias[row + r]) : Vec{};
-      __builtin_prefetch(output + r * conv.output_stride + 2 * kVectors * kLanes, 1);
+      weights[r] = next_weights;
+      next_weights = opaque(next_weights + conv.weight_row_stride);
       TSFAST_UNROLL
-      for (int v = 0; v < kVectors; ++v) sums[r][v] = bias;
+      for (int v = 0; v < kVectors; ++v) {
+        sums[r][v] = bias;
+        if (v * kLanes % 16 == 0) __builtin_prefetch(ahead + v * kLanes, 1);
+      }
+      ahead = opaque(ahead + output_stride);
     }
-    const float* weight = conv.weight + row * row_stride;
     const float* input = conv.input + p;
     const auto add_tap = [&](Index tap) __attribute__((always_inline)) {
       Vec x[kVectors];
       TSFAST_UNROLL
-      for (int v = 0; v < kVectors; ++v)
-        x[v] = in_register(load(input + tap * tap_step + v * kLanes));
+      for (int v = 0; v < kVectors; ++v) x[v] = in_register(load(input + v * kLanes));
+      input = opaque(input + tap_step);
       TSFAST_UNROLL
       for (int r = 0; r < kRows; ++r) {
-        const Vec w = splat(weight[r * row_stride + tap]);
+        const Vec w = splat(weights[r][tap]);
         TSFAST_UNROLL
         for (int v = 0; v < kVectors; ++v) sums[r][v] = in_register(sums[r][v] + w * x[v]);
       }
     };
-    for (Index left = conv.channels; left > 0; --left) {
+    Index left = conv.channels;
+    do {
       if constexpr (kTaps > 0) {
         TSFAST_UNROLL
         for (int tap = 0; tap < kTaps; ++tap) add_tap(tap);
       } else {
         for (Index tap = 0; tap < taps; ++tap) add_tap(tap);
       }
-      weight += weight_step;
-      input += input_step;
-    }
-    TSFAST_UNROLL
-    for (int r = 0; r < kRows; ++r) {
       TSFAST_UNROLL
-      for (int v = 0; v < kVectors; ++v) {
-        float* to = output + r * conv.output_stride + v * kLanes;
-        store(to, conv.accumulates ? sums[r][v] + load(to) : sums[r][v]);
+      for (int r = 0; r < kRows; ++r) weights[r] = opaque(weights[r] + weight_step);
+      input += input_step;
+    } while (--left > 0);
+    const auto write = [&](bool accumulates) __attribute__((always_inline)) {
+      float* to = output;
+      TSFAST_UNROLL
+      for (int r = 0; r < kRows; ++r, to = opaque(to + output_stride)) {
+        TSFAST_UNROLL
+        for (int v = 0; v < kVectors; ++v) {
+          store(to + v * kLanes, accumulates ? sums[r][v] + load(to + v * kLanes) : sums[r][v]);
+        }
       }
-    }
+    };
+    conv.accumulates ? write(true) : write(false);
   }
   if constexpr (kVectors > 1) {
     if (p < end) convolve_tiles<kRows, (kVectors + 1) / 2, kTaps>(conv, row, p, end);
@@ -125,7 +137,7 @@ constexpr int kMaxDotRows = kRegisters == 32 ? 6 : 3;
 
 // out[r][c] += <row r, columns[c]> for kRows rows and the first `count` of four columns.
 template <int kRows>
-void dot_tile(const float* rows, Index row_stride, const float* const (&columns)[4], Range span,
+void dot_tile(const float* rows, Index row_stride, const float* const* columns, Range span,
               float* out, Index out_stride, Index count) {
   Vec sums[kRows][4] = {};
   const auto accumulate = [&](Index p, auto read) __attribute__((always_inline)) {
@@ -163,10 +175,10 @@ struct TapColumns {
 
   Index count() const { return channels * taps; }
 
-  // Columns [first, first + 4). Past the last column, the last one repeats.
-  void take4(Index first, const float* (&columns)[4]) const {
-    Index channel = first / taps, tap = first % taps;
-    for (Index i = 0; i < 4; ++i) {
+  // Columns [first, first + wanted). Past the last column, the last one repeats.
+  void take(Index first, Index wanted, const float** columns) const {
+    Index channel = first ? first / taps : 0, tap = first - channel * taps;
+    for (Index i = 0; i < wanted; ++i) {
       columns[i] = input + channel * input_stride + tap * tap_step;
       if (first + i + 1 < count() && ++tap == taps) ++channel, tap = 0;
     }
@@ -176,18 +188,21 @@ struct TapColumns {
 // out[row][column] += the inner product of the two over `positions` floats.
 inline void add_inner_products(const float* rows, Index row_stride, Index row_count,
                                const TapColumns& columns, Index positions, float* out) {
-  constexpr Index kChunk = 128 * kLanes;  // Also bounds the rounding error of a running sum.
+  // A tile's rows stay in L1 while the columns pass. The chunk also bounds a sum's rounding error.
+  constexpr Index kChunk = 1024, kColumns = 128;
   const Index tiles = ceil_div(row_count, kMaxDotRows), width = columns.count();
-  const Index height = row_count / tiles, taller = row_count % tiles;
-  for (Index begin = 0; begin < positions; begin += kChunk) {
-    const Range span{begin, std::min(positions, begin + kChunk)};
-    for (Index column = 0; column < width; column += 4) {
-      const float* four[4];
-      columns.take4(column, four);
-      for (Index tile = 0, row = 0; tile < tiles; ++tile) {
-        with_constant<kMaxDotRows>(height + (tile < taller), [&](auto count) {
-          dot_tile<count>(rows + row * row_stride, row_stride, four, span,
-                          out + row * width + column, width, width - column);
+  const float* pointers[kColumns];
+  for (Index first = 0; first < width; first += kColumns) {
+    const Index used = std::min(kColumns, width - first);
+    columns.take(first, round_up(used, 4), pointers);
+    for (Index begin = 0; begin < positions; begin += kChunk) {
+      const Range span{begin, std::min(positions, begin + kChunk)};
+      for (Index left = tiles, row = 0; left > 0; --left) {
+        with_constant<kMaxDotRows>(ceil_div(row_count - row, left), [&](auto count) {
+          for (Index column = 0; column < used; column += 4) {
+            dot_tile<count>(rows + row * row_stride, row_stride, pointers + column, span,
+                            out + row * width + first + column, width, used - column);
+          }
           row += count;
         });
       }

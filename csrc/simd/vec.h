@@ -67,6 +67,13 @@ TSFAST_INLINE Vec in_register(Vec v) {
   return v;
 }
 
+// Hides where a pointer came from. GCC otherwise gives every offset from it a register, and spills.
+template <class T>
+TSFAST_INLINE T* opaque(T* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
 TSFAST_INLINE Vec splat(float value) { return value - Vec{}; }
 
 TSFAST_INLINE IntVec lane_index() {

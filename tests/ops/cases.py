@@ -208,6 +208,7 @@ OPS = {
             (16, dict(length=96, channels=7, hidden=28, levels=3, dropout=0.25)),
             (37, dict(length=21, channels=1, hidden=8, levels=3, groups=21)),
             (35, dict(length=6, channels=40, hidden=32, levels=2, groups=2, coupling="additive")),
+            (70, dict(length=901, channels=3, hidden=9, levels=3, groups=2, dropout=0.2)),
             (2, dict(length=701, channels=1, hidden=4, levels=5, dropout=1.0)),
         ],
         _drawn(

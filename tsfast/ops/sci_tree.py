@@ -11,7 +11,7 @@ from tsfast.ops._seed import check_dropout, seed_tensor
 COUPLINGS = ("affine", "additive", "none")
 
 # Beyond this many floats, a narrow tree's activations would leave the CPU's cache, and computing
-# them again tile by tile costs less than fetching them from memory.
+# them again costs less than fetching them. See Note [Checkpoints] in csrc/ops/sci_tree/plan.h.
 _MAX_SAVED_FLOATS = 8 * 2**20
 _WIDE_CHANNELS = 16
 
@@ -32,13 +32,13 @@ class _SciTree(FusedOp):
         batch, length, channels = x.shape
         blocks, _, hidden_channels, group_channels, first_taps = w1.shape
         padding = first_taps + w2.shape[-1] - 2
-        # A bound on Plan::tile_floats in csrc/ops/sci_tree/plan.h, summed over all tiles: each row
-        # has under 48 floats of slack, and every tile but two has at least 4 samples.
+        # A bound on Plan::row_floats_above in csrc/ops/sci_tree/plan.h, summed over all tiles:
+        # each row has under 48 floats of slack, and every tile but two has at least 4 samples.
         steps = levels_of(blocks) * length // 2 + blocks * (padding + 1)
         rows = 4 * (2 * channels + hidden_channels)
-        floats = 16 + rows * (steps * batch + 48 * blocks * (batch // 4 + 2))
         if group_channels < _WIDE_CHANNELS and rows * steps * batch > _MAX_SAVED_FLOATS:
-            floats = 0
+            rows = 2 * channels
+        floats = 16 + rows * (steps * batch + 48 * blocks * (batch // 4 + 2))
         return [x.new_empty(floats, dtype=torch.float32)]
 
 

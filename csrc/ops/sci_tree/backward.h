@@ -23,25 +23,27 @@ struct Gradients {
 class Backward {
  public:
   static Index scratch_floats(const Plan& plan, Index width) {
-    const Index half_rows = (kSlots + 2) * plan.channels + plan.hidden;
-    return plan.channels * padded_row(plan.length * width) + half_rows * stride(plan, 0, width);
+    return ((kSlots + 2) * plan.channels + plan.hidden) * stride(plan, 0, width);
   }
 
   static Index panel_floats(const Plan& plan) {
     return plan.wide ? (kPanelDepth + std::max(plan.channels, plan.hidden)) * kPanelWidth : 0;
   }
 
-  Backward(const Tile& tile, const Gradients& gradients, float* scratch, bool needs_input)
+  Backward(const Tile& tile, const Forward& forward, const Gradients& gradients, float* scratch,
+           bool needs_input)
       : tile_(tile),
         plan_(tile.plan),
+        forward_(forward),
         gradients_(gradients),
-        sequence_{scratch, padded_row(plan_.length * tile.width)},
+        sequence_(tile.sequence),
+        scratch_(scratch),
         needs_input_(needs_input) {}
 
-  void run(const Tensor& grad_y, const Tensor& grad_x) const {
-    tile_.transfer(grad_y, sequence_, true);
+  // Turns the tile's sequence from the gradient of the output into that of the input.
+  void run() const {
+    if (!tile_.saves_everything()) forward_.prepare_dropout();
     run_subtree(tile_.block(0, 0, 0));
-    if (grad_x) tile_.transfer(grad_x, sequence_, false);
   }
 
  private:
@@ -53,7 +55,7 @@ class Backward {
   // The gradient of each slot, then of a padded source, of z, and of the hidden layer.
   Rows buffer(const Block& block, int index) const {
     const Index row_stride = stride(plan_, block.level, tile_.width);
-    return {sequence_[plan_.channels] + index * plan_.channels * row_stride, row_stride};
+    return {scratch_ + index * plan_.channels * row_stride, row_stride};
   }
 
   void run_subtree(const Block& block) const {
@@ -61,6 +63,7 @@ class Backward {
       run_subtree(tile_.child(block, 1));
       run_subtree(tile_.child(block, 0));
     }
+    if (!tile_.saves_everything()) forward_.run_block(block);
     const Program& program = plan_.program;
     const Range mine = tile_.my_channels();
     const Index width = tile_.width, odd_steps = block.steps / 2;
@@ -226,7 +229,7 @@ class Backward {
                   Index depth) const {
     for (Index j = 0; j < used; j += 4) {
       const float* four[4];
-      columns.take4(first + j, four);
+      columns.take(first + j, 4, four);
       for (Index p = 0; p < depth; p += 4) {
         Quad block[4];
         TSFAST_UNROLL
@@ -240,8 +243,10 @@ class Backward {
 
   const Tile& tile_;
   const Plan& plan_;
+  const Forward& forward_;
   const Gradients gradients_;
   const Rows sequence_;
+  float* const scratch_;
   const bool needs_input_;
 };
 

@@ -18,37 +18,39 @@ class Forward {
  public:
   // Scratch that the threads on one tile share, for tiles of up to `width` samples.
   static Index scratch_floats(const Plan& plan, Index width) {
-    const Index half_rows = 2 * plan.channels + 1;
-    return plan.channels * padded_row(plan.length * width) + half_rows * plan.row_stride(0, width);
+    return (2 * plan.channels + 1) * plan.row_stride(0, width);
   }
 
   Forward(const Tile& tile, float* scratch)
       : tile_(tile),
         plan_(tile.plan),
-        sequence_{scratch, padded_row(plan_.length * tile.width)},
-        results_{sequence_[plan_.channels], plan_.row_stride(0, tile.width)},
-        position_keys_(reinterpret_cast<std::uint32_t*>(results_[2 * plan_.channels])) {}
+        sequence_(tile.sequence),
+        results_{scratch, plan_.row_stride(0, tile.width)},
+        position_keys_(results_[2 * plan_.channels]) {}
 
-  // `y` is absent when the pass only refills the tile's memory for a backward pass.
-  void run(const Tensor& x, const Tensor& y) const {
-    if (plan_.dropout.active) make_position_keys();
-    tile_.transfer(x, sequence_, true);
+  void run() const {
+    prepare_dropout();
     run_subtree(tile_.block(0, 0, 0));
-    if (y) tile_.transfer(y, sequence_, false);
-    tile_.team.barrier();
   }
 
- private:
-  void make_position_keys() const {
+  void prepare_dropout() const {
+    if (!plan_.dropout.active) return;
     const Range steps = tile_.team.share(plan_.half_length(0) + plan_.second.taps - 1);
-    for (Index sample = 0; sample < tile_.width; ++sample) {
-      const std::uint32_t key = plan_.dropout.sample_key(tile_.first_sample + sample);
+    for (Index first = 0; first < tile_.width; first += kLanes) {
+      const UintVec keys = plan_.dropout.sample_keys(tile_.first_sample + first);
       for (Index t = steps.begin; t < steps.end; ++t) {
-        position_keys_[t * tile_.width + sample] = Dropout::position_key(key, t);
+        store_first(position_keys_ + t * tile_.width + first,
+                    (Vec)Dropout::position_keys(keys, t), tile_.width - first);
       }
     }
   }
 
+  // From a block's two input halves to all of its activations.
+  void run_block(const Block& block) const {
+    for (int i = 0; i < plan_.program.count; ++i) run_step(block, plan_.program.steps[i]);
+  }
+
+ private:
   Rows values(const Block& block, Slot slot) const {
     if (slot < kNewEven) return tile_.unpadded(block, slot);
     return {results_[(slot - kNewEven) * plan_.channels], results_.stride};
@@ -75,7 +77,7 @@ class Forward {
       replicate(odd, block);
     }
     const Program& program = plan_.program;
-    for (int i = 0; i < program.count; ++i) run_step(block, program.steps[i]);
+    run_block(block);
     for (Index c = mine.begin; c < mine.end; ++c) {
       copy_matrix(tile_.steps_of(sequence_[c], block, 0),
                   tile_.dense(values(block, program.even_result)[c]), block.half, width);
@@ -145,7 +147,7 @@ class Forward {
         return;
       }
       const std::uint32_t row_key = dropout.row_key(part * plan_.hidden + row);
-      const float* position_keys = reinterpret_cast<const float*>(position_keys_);
+      const float* position_keys = position_keys_;
       const Vec high = splat(dropout.scale), low = high * kLeakySlope;
       for (Index p = span.begin; p < span.end; p += kLanes) {
         const Vec x = load(values + p);
@@ -161,7 +163,7 @@ class Forward {
   const Tile& tile_;
   const Plan& plan_;
   const Rows sequence_, results_;
-  std::uint32_t* const position_keys_;
+  float* const position_keys_;  // The bits of 32-bit keys.
 };
 
 }  // namespace tsfast::TSFAST_ISA::sci

@@ -7,6 +7,11 @@
 // Blocks update the tile's sequence in place: the block at `level` whose first time step is
 // `offset` owns every 2^level-th step from there, so nothing has to be interleaved at the end. Rows
 // have slack, and vector loops run over the end of a row into it.
+//
+// Note [Checkpoints]
+// Forward always saves each block's two input halves. It saves the block's other activations only
+// if Python offers room for them. Otherwise backward computes them again, one block at a time, so
+// that they are used while they are in cache.
 #pragma once
 
 #include "simd/copy.h"
@@ -93,13 +98,13 @@ struct Plan {
   Index row_stride(int level, Index width) const {
     return padded_row((half_length(level) + padding) * width);
   }
-  Index block_floats(int level, Index width) const {
-    return kBranches * (2 * channels + hidden) * row_stride(level, width);
-  }
-  // All that a tile's forward pass leaves for its backward pass. tsfast/ops/sci_tree.py bounds it.
-  Index tile_floats(Index width) const {
+  // See Note [Checkpoints].
+  Index input_rows() const { return 2 * channels; }
+  Index inner_rows() const { return 6 * channels + kBranches * hidden; }
+  // One row of every block above a level. tsfast/ops/sci_tree.py bounds this.
+  Index row_floats_above(int level, Index width) const {
     Index floats = 0;
-    for (int level = 0; level < levels; ++level) floats += block_floats(level, width) << level;
+    for (int above = 0; above < level; ++above) floats += row_stride(above, width) << above;
     return floats;
   }
 
@@ -140,8 +145,7 @@ struct Block {
   int level;
   Index steps;  // Time steps that it owns.
   Index half;   // Time steps in each half.
-  float* memory;
-  Index stride;
+  Rows inputs, inner;
 };
 
 // One tile, and what its forward and backward passes share.
@@ -149,10 +153,13 @@ struct Tile {
   const Plan& plan;
   Team team;
   Index group, first_sample, width;
-  // Every block has memory of its own here if `keeps`; otherwise they take turns.
-  float* memory;
-  bool keeps;
+  Rows sequence;
+  // Each block has `saved_rows` rows of its own in `saved`. For the rest, blocks take turns in `spare`.
+  float* saved;
+  Index saved_rows;
+  float* spare;
 
+  bool saves_everything() const { return saved_rows > plan.input_rows(); }
   Range my_channels() const { return team.share(plan.channels); }
   Range my_hidden() const { return team.share(plan.hidden); }
   Index part(const Block& block, Branch branch) const {
@@ -160,13 +167,12 @@ struct Tile {
   }
 
   Block block(Index index, int level, Index offset) const {
-    float* start = memory;
-    if (keeps) {
-      for (int above = 0; above < level; ++above) start += plan.block_floats(above, width) << above;
-      start += (index + 1 - (Index{1} << level)) * plan.block_floats(level, width);
-    }
+    const Index stride = plan.row_stride(level, width), before = index + 1 - (Index{1} << level);
+    const Index start = saved_rows * (plan.row_floats_above(level, width) + before * stride);
+    const Rows inputs{saved_rows ? saved + start : spare, stride};
+    const Rows inner{saved_rows == plan.input_rows() ? spare : inputs[plan.input_rows()], stride};
     const Index steps = (plan.length - offset + (Index{1} << level) - 1) >> level;
-    return {index, offset, level, steps, (steps + 1) / 2, start, plan.row_stride(level, width)};
+    return {index, offset, level, steps, (steps + 1) / 2, inputs, inner};
   }
   Block child(const Block& parent, int parity) const {
     return block(2 * parent.index + 1 + parity, parent.level + 1,
@@ -175,17 +181,17 @@ struct Tile {
 
   // A saved slot's rows start with their replicated padding.
   Rows padded(const Block& block, Slot slot) const {
-    return {block.memory + slot * plan.channels * block.stride, block.stride};
+    if (slot < kMidEven) return block.inputs.from(slot * plan.channels);
+    return block.inner.from((slot - kMidEven) * plan.channels);
   }
   Rows unpadded(const Block& block, Slot slot) const {
-    return {padded(block, slot).data + plan.padding / 2 * width, block.stride};
+    return {padded(block, slot).data + plan.padding / 2 * width, block.inner.stride};
   }
   Rows activation(const Block& block, Branch branch) const {
-    return {block.memory + (kBranches + branch) * plan.channels * block.stride, block.stride};
+    return block.inner.from((2 + branch) * plan.channels);
   }
   Rows hidden(const Block& block, Branch branch) const {
-    const Index row = 2 * kBranches * plan.channels + branch * plan.hidden;
-    return {block.memory + row * block.stride, block.stride};
+    return block.inner.from(6 * plan.channels + branch * plan.hidden);
   }
 
   // The block's even or odd time steps within a row of the sequence, as [time][sample].
@@ -194,27 +200,6 @@ struct Tile {
     return {row + first * width, width * (Index{2} << block.level), 1};
   }
   Matrix dense(float* row) const { return {row, width, 1}; }
-
-  // Copies this thread's channels between a [batch, time, channels] tensor and the tile's rows.
-  void transfer(const Tensor& tensor, Rows sequence, bool into_tile) const {
-    const Range mine = my_channels();
-    float* origin = slice(tensor, first_sample).at(0, group * plan.channels + mine.begin);
-    const auto move = [&](Matrix outside, Matrix inside, Index rows, Index columns) {
-      copy_matrix(into_tile ? inside : outside, into_tile ? outside : inside, rows, columns);
-    };
-    const Index* stride = tensor.stride;
-    if (mine.size() >= 4 && width >= 4 && stride[1] != 1) {
-      for (Index t = 0; t < plan.length; ++t) {
-        move({origin + t * stride[1], stride[0], stride[2]},
-             {sequence[mine.begin] + t * width, 1, sequence.stride}, width, mine.size());
-      }
-    } else {
-      for (Index c = 0; c < mine.size(); ++c) {
-        move({origin + c * stride[2], stride[1], stride[0]}, dense(sequence[mine.begin + c]),
-             plan.length, width);
-      }
-    }
-  }
 };
 
 }  // namespace tsfast::TSFAST_ISA::sci

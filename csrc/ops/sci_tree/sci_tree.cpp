@@ -1,7 +1,9 @@
 // sci_tree: deals the tiles out to threads. See Note [Tile layout].
 //   inputs:  x, w1, b1, w2, b2, seed
 //   options: groups, dropout, coupling, even_sign, odd_sign
-//   saved:   the tile width, then every tile's memory; without it, backward recomputes each tile
+//   saved:   the tile width, then every tile's rows; see Note [Checkpoints]
+#include <stdexcept>
+
 #include "ops/sci_tree/backward.h"
 
 namespace tsfast::TSFAST_ISA::sci {
@@ -12,61 +14,102 @@ constexpr Index kHeaderFloats = 16;
 class Tiling {
  public:
   Tiling(const Call& call, const Plan& plan, Index width)
-      : plan_(plan),
-        width(width),
-        per_group(ceil_div(plan.batch, width)),
-        count(plan.groups * per_group),
-        threads(threads_for(call, plan.wide ? plan.channels / 4 : count, plan.cycles())),
+      : width(width),
+        plan_(plan),
+        per_group_(ceil_div(plan.batch, width)),
+        bundle_(std::max<Index>(1, std::min(16 / plan.channels, plan.groups * per_group_ / (4 * call.threads)))),
+        count_(ceil_div(plan.groups, bundle_) * per_group_),
+        tile_row_(plan.row_floats_above(plan.levels, width)),
+        group_row_((per_group_ - 1) * tile_row_ +
+                   plan.row_floats_above(plan.levels, plan.batch - (per_group_ - 1) * width)),
+        saved_(call.saved[0]),
+        saved_rows_(rows_that_fit()),
+        threads(threads_for(call, plan.wide ? plan.channels / 4 : count_, plan.cycles())),
         at_once(plan.wide ? 1 : threads),
-        group_floats((per_group - 1) * plan.tile_floats(width) +
-                     plan.tile_floats(plan.batch - (per_group - 1) * width)) {}
+        sequences_(bundle_ * plan.channels * padded_row(plan.length * width), at_once),
+        spare_((plan.input_rows() + plan.inner_rows() - saved_rows_) * plan.row_stride(0, width), at_once) {}
 
-  Index saved_floats() const { return kHeaderFloats + plan_.groups * group_floats; }
-
-  // Calls body(tile, copy) for this thread's tiles; `copy` picks the tile's scratch. A tile's
-  // memory is its part of `saved`, or else that copy of `spare`.
+  // Moves this thread's tiles in from `from`, calls body(tile, which copy of the scratch), and
+  // moves them out to `to`.
   template <class Body>
-  void for_each(Team team, float* saved, const Scratch& spare, bool keeps, const Body& body) const {
-    const Range mine = plan_.wide ? Range{0, count} : team.share(count);
+  void for_each(Team team, const Tensor& from, const Tensor& to, const Body& body) const {
+    const Range mine = plan_.wide ? Range{0, count_} : team.share(count_);
+    const Team crew = plan_.wide ? team : Team{};
     const int copy = plan_.wide ? 0 : team.rank;
     for (Index item = mine.begin; item < mine.end; ++item) {
-      const Index group = item / per_group, index = item % per_group;
-      float* memory =
-          saved ? saved + kHeaderFloats + group * group_floats + index * plan_.tile_floats(width)
-                : spare[copy];
-      body(Tile{plan_, plan_.wide ? team : Team{}, group, index * width,
-                std::min(width, plan_.batch - index * width), memory, keeps},
-           copy);
+      const Index first = item / per_group_ * bundle_, index = item % per_group_;
+      const Index groups = std::min(bundle_, plan_.groups - first);
+      const Range samples{index * width, std::min(plan_.batch, (index + 1) * width)};
+      const Range rows = crew.share(groups * plan_.channels);
+      const Rows sequences{sequences_[copy], padded_row(plan_.length * samples.size())};
+      const Range channels{first * plan_.channels + rows.begin, first * plan_.channels + rows.end};
+      transfer(from, samples, channels, sequences.from(rows.begin), true);
+      for (Index group = first; group < first + groups; ++group) {
+        const Index start = kHeaderFloats + saved_rows_ * (group * group_row_ + index * tile_row_);
+        body(Tile{plan_, crew, group, samples.begin, samples.size(),
+                  sequences.from((group - first) * plan_.channels),
+                  saved_ ? saved_.data + start : nullptr, saved_rows_, spare_[copy]},
+             copy);
+      }
+      if (to) transfer(to, samples, channels, sequences.from(rows.begin), false);
+      crew.barrier();
     }
   }
 
+  const Index width;
+
  private:
+  Index rows_that_fit() const {
+    if (!saved_) return 0;
+    const Index room = (saved_.count - kHeaderFloats) / (plan_.groups * group_row_);
+    const Index all = plan_.input_rows() + plan_.inner_rows();
+    if (room < plan_.input_rows()) throw std::length_error("sci_tree: the saved tensor is too small");
+    return room >= all ? all : plan_.input_rows();
+  }
+
+  // Between a [batch, time, channels] tensor and rows of [time x sample].
+  void transfer(const Tensor& tensor, Range samples, Range channels, Rows rows, bool inward) const {
+    float* origin = slice(tensor, samples.begin).at(0, channels.begin);
+    const auto move = [&](Matrix outside, Matrix inside, Index height, Index length) {
+      copy_matrix(inward ? inside : outside, inward ? outside : inside, height, length);
+    };
+    const Index *stride = tensor.stride, count = samples.size();
+    if (channels.size() >= 4 && count >= 4 && stride[1] != 1) {
+      for (Index t = 0; t < plan_.length; ++t) {
+        move({origin + t * stride[1], stride[0], stride[2]}, {rows.data + t * count, 1, rows.stride},
+             count, channels.size());
+      }
+    } else {
+      for (Index c = 0; c < channels.size(); ++c) {
+        move({origin + c * stride[2], stride[1], stride[0]}, {rows[c], count, 1}, plan_.length, count);
+      }
+    }
+  }
+
   const Plan& plan_;
+  const Index per_group_;
+  const Index bundle_;  // Thin groups move in and out together, since they share cache lines.
+  const Index count_, tile_row_, group_row_;
+  const Tensor& saved_;
+  const Index saved_rows_;
 
  public:
-  const Index width, per_group, count;
   const int threads, at_once;
-  const Index group_floats;
-};
 
-Index fresh_width(const Call& call, const Plan& plan) {
-  return tile_width(plan, threads_for(call, call.threads, plan.cycles()));
-}
+ private:
+  const Scratch sequences_, spare_;
+};
 
 void forward(const Call& call) {
   const Plan plan(call);
-  const Tiling tiling(call, plan, fresh_width(call, plan));
-  const Tensor& offered = call.saved[0];
-  float* saved = offered.count >= tiling.saved_floats() ? offered.data : nullptr;
-  if (offered) offered.data[0] = saved ? tiling.width : 0;
-  if (saved) expect_first_touch(saved, tiling.saved_floats() * Index{sizeof(float)});
-
+  const Tiling tiling(call, plan, tile_width(plan, threads_for(call, call.threads, plan.cycles())));
+  const Tensor& saved = call.saved[0];
+  expect_first_touch(saved.data, saved.count * Index{sizeof(float)});
+  if (saved) saved.data[0] = tiling.width;
   const Scratch scratch(Forward::scratch_floats(plan, tiling.width), tiling.at_once);
-  const Scratch spare(saved ? 0 : plan.block_floats(0, tiling.width), tiling.at_once);
   parallel(tiling.threads, [&](Team team) {
-    tiling.for_each(team, saved, spare, saved != nullptr, [&](const Tile& tile, int copy) {
-      Forward(tile, scratch[copy]).run(call.inputs[0], call.outputs[0]);
-    });
+    tiling.for_each(team, call.inputs[0], call.outputs[0],
+                    [&](const Tile& tile, int copy) { Forward(tile, scratch[copy]).run(); });
   });
 }
 
@@ -80,14 +123,9 @@ void zero_unused_branches(const Plan& plan, const Tensor& gradient) {
 
 void backward(const Call& call) {
   const Plan plan(call);
-  float* saved = call.saved[0] && call.saved[0].data[0] > 0 ? call.saved[0].data : nullptr;
-  const Tiling tiling(call, plan, saved ? static_cast<Index>(saved[0]) : fresh_width(call, plan));
-  const Index width = tiling.width;
-
-  const Scratch scratch(
-      std::max(Forward::scratch_floats(plan, width), Backward::scratch_floats(plan, width)),
-      tiling.at_once);
-  const Scratch spare(saved ? 0 : plan.tile_floats(width), tiling.at_once);
+  const Tiling tiling(call, plan, static_cast<Index>(call.saved[0].data[0]));
+  const Scratch forward_scratch(Forward::scratch_floats(plan, tiling.width), tiling.at_once);
+  const Scratch scratch(Backward::scratch_floats(plan, tiling.width), tiling.at_once);
   const Scratch panels(Backward::panel_floats(plan), tiling.threads);
   // The threads on a wide tile write disjoint parts of each gradient, so they need no copies.
   const Tensor* grads = call.grads;
@@ -107,11 +145,10 @@ void backward(const Call& call) {
     gradients.first.bias = plan.wide ? grads[2].data : b1.begin(team);
     gradients.second.weight = plan.wide ? grads[3].data : w2.begin(team);
     gradients.second.bias = plan.wide ? grads[4].data : b2.begin(team);
-    tiling.for_each(team, saved, spare, true, [&](const Tile& tile, int copy) {
-      if (!saved) Forward(tile, scratch[copy]).run(call.inputs[0], none);
+    tiling.for_each(team, call.outputs[0], grads[0], [&](const Tile& tile, int copy) {
       gradients.overwrite = tile.first_sample == 0;
-      Backward(tile, gradients, scratch[copy], bool(grads[0])).run(call.outputs[0], grads[0]);
-      tile.team.barrier();
+      const Forward forward(tile, forward_scratch[copy]);
+      Backward(tile, forward, gradients, scratch[copy], bool(grads[0])).run();
     });
     team.barrier();
     for (const SharedGradient* gradient : {&w1, &b1, &w2, &b2}) gradient->finish(team);
