@@ -49,6 +49,7 @@ struct Call {
   X(instance_norm)       \
   X(lifting)             \
   X(parity_spectral_mix) \
+  X(real_transform) \
   X(sci_tree)            \
   X(segment_shuffle)
 

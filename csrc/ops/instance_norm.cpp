@@ -15,120 +15,150 @@ namespace {
 
 enum Buffer { kMask, kInput, kNormalised, kMean, kStd, kGradient, kBuffers };
 
-// kLanes channels of one sample.
-template <bool kMasked>
-struct Series {
-  Column column;
-  Rows x, mask;
-  Index length;
-
-  TSFAST_INLINE Vec observed(Vec value, Index t) const {
-    return !kMasked ? value : column.load(mask, t) > 0.0f ? value : Vec{};
-  }
-
-  Vec origin() const {
-    Vec first = {};
-    for (Index t = kMasked ? length - 1 : 0; t >= 0; --t) {
-      const Vec value = column.load(x, t);
-      first = observed(splat(1), t) > 0.0f ? value : first;
-    }
-    return first * 0.0f == 0.0f ? first : Vec{};  // An infinite mean must not turn into NaN.
-  }
-};
-
-struct Moments {
-  Vec mean, std, count;
+// All that is known of kLanes channels of one sample.
+struct State {
+  Vec origin, count;
+  Wide sum, squares;            // Of x - origin.
+  Wide grad_sum, grad_products;  // Of g, and of g (x - origin).
+  Vec mean, std;
   Vec mean_error;  // What rounding took from the mean.
-  Wide offset;     // From the origin to the mean.
+  Vec scale, slope, constant, mean_grad;
 
   TSFAST_INLINE Vec centred(Vec x) const { return (x - mean) - mean_error; }
 };
 
-// Also calls visit(t, x - origin) at each step.
-template <bool kMasked, class Visit>
-TSFAST_INLINE Moments moments_of(const Series<kMasked>& series, float eps, const Visit& visit) {
-  const Vec origin = series.origin();
-  Wide sum, squares;
-  Vec count = splat(kMasked ? 0 : series.length);
-  for (Index t = 0; t < series.length; ++t) {
-    const Wide centred(series.observed(series.column.load(series.x, t) - origin, t));
-    sum += centred;
-    squares += centred * centred;
-    if (kMasked) count += series.column.load(series.mask, t);
-    visit(t, centred);
-  }
-  count = count > 0.0f ? count : splat(1);
-  const Wide offset = sum / Wide(count), mean = Wide(origin) + offset;
-  const Vec variance = (squares / Wide(count) - offset * offset).rounded();
-  return {mean.rounded(), square_root((variance < 0.0f ? Vec{} : variance) + eps), count,
-          (mean - Wide(mean.rounded())).rounded(), offset};
-}
-
 template <bool kMasked>
-void normalise(const Call& call, const Strip& strip, Index length) {
-  const Rows x = strip.read(call.inputs[0], kInput);
-  const Rows mask = kMasked ? strip.read(call.inputs[1], kMask) : Rows{};
-  const Rows y = strip.write(call.outputs[0], kNormalised);
-  const Rows mean = strip.write(call.outputs[1], kMean), std = strip.write(call.outputs[2], kStd);
-  for (Index first = 0; first < strip.width; first += kLanes) {
-    const Column column(first, strip.width);
-    const Series<kMasked> series{column, x, mask, length};
-    const Moments moments = moments_of(series, call.options[0], [](Index, Wide) {});
-    column.store(mean, 0, moments.mean);
-    column.store(std, 0, moments.std);
-    const Vec scale = 1.0f / moments.std;
-    for (Index t = 0; t < length; ++t) {
-      column.store(y, t, series.observed(moments.centred(column.load(x, t)), t) * scale);
-    }
-  }
-  strip.commit(call.outputs[0], y);
-  strip.commit(call.outputs[1], mean);
-  strip.commit(call.outputs[2], std);
-}
+class Normaliser {
+ public:
+  Normaliser(const Call& call, const Strip& strip, Index length, State* states)
+      : call_(call),
+        strip_(strip),
+        length_(length),
+        x_(strip.read(call.inputs[0], kInput)),
+        mask_(kMasked ? strip.read(call.inputs[1], kMask) : Rows{}),
+        states_(states) {}
 
-template <bool kMasked>
-void differentiate(const Call& call, const Strip& strip, Index length) {
-  const Rows x = strip.read(call.inputs[0], kInput);
-  const Rows mask = kMasked ? strip.read(call.inputs[1], kMask) : Rows{};
-  const Rows grad_y = strip.read(call.outputs[0], kNormalised);
-  const Rows grad_mean = strip.read(call.outputs[1], kMean, 1);
-  const Rows grad_std = strip.read(call.outputs[2], kStd, 1);
-  const Rows grad_x = strip.write(call.grads[0], kGradient);
-  for (Index first = 0; first < strip.width; first += kLanes) {
-    const Column column(first, strip.width);
-    const Series<kMasked> series{column, x, mask, length};
-    Wide sum, products;
-    const Moments moments = moments_of(series, call.options[0], [&](Index t, Wide centred) {
-      const Wide g(series.observed(column.load(grad_y, t), t));
-      sum += g;
-      products += g * centred;
+  void forward() const {
+    const Rows y = strip_.write(call_.outputs[0], kNormalised);
+    const Rows mean = strip_.write(call_.outputs[1], kMean), std = strip_.write(call_.outputs[2], kStd);
+    take_moments<false>({});
+    for_each_column([&](Column column, const State& state) {
+      column.store(mean, 0, state.mean);
+      column.store(std, 0, state.std);
     });
-    const Vec scale = 1.0f / moments.std;
-    const Vec along_y = (products - sum * moments.offset).rounded() * scale;
-    const Vec slope = (column.load(grad_std, 0) - along_y * scale) * scale / moments.count;
-    const Vec constant = column.load(grad_mean, 0) / moments.count;
-    const Vec mean_g = sum.rounded() / moments.count;
-    for (Index t = 0; t < length; ++t) {
-      const Vec direct = (column.load(grad_y, t) - mean_g) * scale + constant;
-      column.store(grad_x, t,
-                   series.observed(direct + moments.centred(column.load(x, t)) * slope, t));
+    for_each_piece([&](Column column, const State state, Range steps) {
+      for (Index t = steps.begin; t < steps.end; ++t) {
+        column.store(y, t, observed(state.centred(column.load(x_, t)), column, t) * state.scale);
+      }
+    });
+    strip_.commit(call_.outputs[0], y);
+    strip_.commit(call_.outputs[1], mean);
+    strip_.commit(call_.outputs[2], std);
+  }
+
+  void backward() const {
+    const Rows grad_y = strip_.read(call_.outputs[0], kNormalised);
+    const Rows grad_mean = strip_.read(call_.outputs[1], kMean, 1);
+    const Rows grad_std = strip_.read(call_.outputs[2], kStd, 1);
+    const Rows grad_x = strip_.write(call_.grads[0], kGradient);
+    take_moments<true>(grad_y);
+    for_each_column([&](Column column, State& state) {
+      const Wide offset = state.sum / Wide(state.count);
+      const Vec along_y = (state.grad_products - state.grad_sum * offset).rounded() * state.scale;
+      state.slope = (column.load(grad_std, 0) - along_y * state.scale) * state.scale / state.count;
+      state.constant = column.load(grad_mean, 0) / state.count;
+      state.mean_grad = state.grad_sum.rounded() / state.count;
+    });
+    for_each_piece([&](Column column, const State state, Range steps) {
+      for (Index t = steps.begin; t < steps.end; ++t) {
+        const Vec direct = (column.load(grad_y, t) - state.mean_grad) * state.scale + state.constant;
+        const Vec total = direct + state.centred(column.load(x_, t)) * state.slope;
+        column.store(grad_x, t, observed(total, column, t));
+      }
+    });
+    strip_.commit(call_.grads[0], grad_x);
+  }
+
+ private:
+  TSFAST_INLINE Vec observed(Vec value, Column column, Index t) const {
+    return !kMasked ? value : column.load(mask_, t) > 0.0f ? value : Vec{};
+  }
+
+  template <class Body>
+  TSFAST_INLINE void for_each_column(const Body& body) const {
+    for (Index first = 0; first < strip_.width; first += kLanes) {
+      body(Column(first, strip_.width), states_[first / kLanes]);
     }
   }
-  strip.commit(call.grads[0], grad_x);
-}
 
-void run(const Call& call, void (*kernel)(const Call&, const Strip&, Index)) {
+  // A wide strip is crossed a few rows at a time, so that memory is read in order.
+  template <class Body>
+  TSFAST_INLINE void for_each_piece(const Body& body) const {
+    const Index rows = std::max<Index>(6, 2048 / strip_.width);
+    for (Index begin = 0; begin < length_; begin += rows) {
+      const Range steps{begin, std::min(length_, begin + rows)};
+      for_each_column([&](Column column, State& state) __attribute__((always_inline)) { body(column, state, steps); });
+    }
+  }
+
+  template <bool kWithGradient>
+  void take_moments(Rows grad) const {
+    for_each_column([&](Column column, State& state) {
+      Vec first = {};
+      for (Index t = kMasked ? length_ - 1 : 0; t >= 0; --t) {
+        first = observed(splat(1), column, t) > 0.0f ? column.load(x_, t) : first;
+      }
+      state.origin = first * 0.0f == 0.0f ? first : Vec{};  // An infinite mean must not become NaN.
+      state.count = splat(kMasked ? 0 : length_);
+      state.sum = state.squares = state.grad_sum = state.grad_products = Wide();
+    });
+    for_each_piece([&](Column column, State& state, Range steps) {
+      Wide sum, squares, grad_sum, grad_products;
+      for (Index t = steps.begin; t < steps.end; ++t) {
+        const Wide centred(observed(column.load(x_, t) - state.origin, column, t));
+        sum += centred;
+        squares += centred * centred;
+        if (kMasked) state.count += column.load(mask_, t);
+        if (!kWithGradient) continue;
+        const Wide g(observed(column.load(grad, t), column, t));
+        grad_sum += g;
+        grad_products += g * centred;
+      }
+      state.sum += sum;
+      state.squares += squares;
+      if (kWithGradient) state.grad_sum += grad_sum, state.grad_products += grad_products;
+    });
+    for_each_column([&](Column, State& state) {
+      state.count = state.count > 0.0f ? state.count : splat(1);
+      const Wide offset = state.sum / Wide(state.count), mean = Wide(state.origin) + offset;
+      const Vec variance = (state.squares / Wide(state.count) - offset * offset).rounded();
+      state.mean = mean.rounded();
+      state.mean_error = (mean - Wide(state.mean)).rounded();
+      state.std = square_root((variance < 0.0f ? Vec{} : variance) + static_cast<float>(call_.options[0]));
+      state.scale = 1.0f / state.std;
+    });
+  }
+
+  const Call& call_;
+  const Strip& strip_;
+  const Index length_;
+  const Rows x_, mask_;
+  State* const states_;
+};
+
+template <bool kForward>
+void run(const Call& call) {
   const Strips strips(call, true, kBuffers, 8);
-  strips.for_each([&](const Strip& strip) { kernel(call, strip, strips.length); });
-}
-
-void forward(const Call& call) { run(call, call.inputs[1] ? normalise<true> : normalise<false>); }
-
-void backward(const Call& call) {
-  run(call, call.inputs[1] ? differentiate<true> : differentiate<false>);
+  const Scratch scratch(ceil_div(strips.width(), kLanes) * sizeof(State) / sizeof(float), strips.threads);
+  const auto finish = [](const auto& normaliser) { kForward ? normaliser.forward() : normaliser.backward(); };
+  strips.for_each([&](const Strip& strip) {
+    State* states = scratch.as<State>(strip.rank);
+    if (call.inputs[1]) return finish(Normaliser<true>(call, strip, strips.length, states));
+    finish(Normaliser<false>(call, strip, strips.length, states));
+  });
 }
 
 }  // namespace
 }  // namespace tsfast::TSFAST_ISA
 
-TSFAST_EXPORT(instance_norm, forward, backward)
+TSFAST_EXPORT(instance_norm, run<true>, run<false>)

@@ -7,7 +7,8 @@
 // A = (F_even / 2, -F_odd / 2, F_mean), Y_mean is A[2] W[2], and D is A[0] W[0] + A[1] W[1].
 //
 // Frequencies lie across the lanes as (real, imaginary) pairs, which is how the weights are stored.
-// A task is one vector of frequencies of one head. It owns its part of every gradient.
+// A task is a band of frequencies of one head, and owns its part of every gradient. The band's spectra
+// stay in cache while the weights stream past, a few channels at a time.
 //
 // The adjoint of irfft is rfft scaled by c / length, where c is 1 at frequencies 0 and length / 2
 // and 2 between, and the adjoint of rfft is irfft scaled by the inverse. The scales cancel in the
@@ -18,7 +19,8 @@ namespace tsfast::TSFAST_ISA {
 namespace {
 
 constexpr int kTileRows = kRegisters == 32 ? 3 : 2, kTileColumns = kRegisters == 32 ? 4 : 3;
-constexpr Index kSamples = 24;  // At a time, so that their spectra stay in cache.
+constexpr Index kSamples = 33;  // At a time.
+constexpr Index kResidentBytes = Index{3} << 19;
 
 template <int k0, int k1>
 TSFAST_INLINE Vec within_pairs(Vec v) {
@@ -29,22 +31,14 @@ TSFAST_INLINE Vec pairs_of(float real, float imaginary) {
   return (lane_index() & 1) == 0 ? splat(real) : splat(imaginary);
 }
 
-// out (+)= a b, with a conjugated if `conjugates`.
-struct Product {
-  Grid<Vec> a, b, out;
-  Index depth;
-  bool conjugates, accumulates;
-};
-
 // Real and imaginary parts of a have sums of their own, so the loop needs no shuffle of b.
 template <int kRows, int kColumns>
-__attribute__((noinline)) void multiply_tile(const Product& product, Index row, Index column) {
-  const Grid<Vec> a = product.a.from(row, 0), b = product.b.from(0, column);
+__attribute__((noinline)) void multiply_tile(Grid<Vec> out, Grid<Vec> a, const Vec* b, Index depth) {
   Vec real[kRows][kColumns] = {}, imaginary[kRows][kColumns] = {};
-  for (Index k = 0; k < product.depth; ++k) {
+  for (Index k = 0; k < depth; ++k) {
     Vec right[kColumns];
     TSFAST_UNROLL
-    for (int c = 0; c < kColumns; ++c) right[c] = in_register(b(k, c));
+    for (int c = 0; c < kColumns; ++c) right[c] = in_register(b[k * kTileColumns + c]);
     TSFAST_UNROLL
     for (int r = 0; r < kRows; ++r) {
       const Vec* left = &a(r, k);
@@ -58,29 +52,33 @@ __attribute__((noinline)) void multiply_tile(const Product& product, Index row, 
         imaginary[r][c] = in_register(imaginary[r][c] + y * right[c]);
     }
   }
-  const Vec signs = product.conjugates ? pairs_of(1, -1) : pairs_of(-1, 1);
-  const Grid<Vec> out = product.out.from(row, column);
+  const Vec signs = pairs_of(-1, 1);
   TSFAST_UNROLL
   for (int r = 0; r < kRows; ++r) {
     TSFAST_UNROLL
-    for (int c = 0; c < kColumns; ++c) {
-      const Vec value = real[r][c] + signs * within_pairs<1, 0>(imaginary[r][c]);
-      out(r, c) = product.accumulates ? out(r, c) + value : value;
-    }
+    for (int c = 0; c < kColumns; ++c) out(r, c) = real[r][c] + signs * within_pairs<1, 0>(imaginary[r][c]);
   }
 }
 
-void multiply(const Product& product, Index rows, Index columns) {
-  for (Index column = 0; column < columns; column += kTileColumns) {
-    with_constant<kTileColumns>(columns - column, [&](auto width) {
-      for (Index row = 0; row < rows; row += kTileRows) {
-        with_constant<kTileRows>(rows - row, [&](auto height) {
-          multiply_tile<decltype(height)::value, decltype(width)::value>(product, row, column);
-        });
-      }
-    });
-  }
+// out = a b, where b is a panel: rows of kTileColumns, of which `columns` are used.
+void multiply(Grid<Vec> out, Grid<Vec> a, Grid<Vec> b, Index rows, Index columns, Index depth) {
+  with_constant<kTileColumns>(columns, [&](auto width) {
+    for (Index row = 0; row < rows; row += kTileRows) {
+      with_constant<kTileRows>(rows - row, [&](auto height) {
+        multiply_tile<decltype(height)::value, decltype(width)::value>(out.from(row, 0), a.from(row, 0), b.data, depth);
+      });
+    }
+  });
 }
+
+// One grid for each vector of a band.
+struct Band {
+  Vec* data;
+  Index rows, row_stride;
+
+  Index size() const { return (rows * row_stride) | 1; }  // Odd, like row_stride, for the cache.
+  Grid<Vec> operator[](Index j) const { return {data + j * size(), row_stride, 1}; }
+};
 
 struct Plan {
   explicit Plan(const Call& call)
@@ -88,180 +86,222 @@ struct Plan {
         heads(call.inputs[1].size[1]),
         width(call.inputs[1].size[2]),
         row(2 * call.inputs[1].size[4]),
-        per_head(ceil_div(row, kLanes)),
-        threads(
-            threads_for(call, heads * per_head, 4.0 * heads * per_head * batch * width * width)) {}
+        vectors(ceil_div(row, kLanes)),
+        samples(ceil_div(batch, ceil_div(batch, kSamples))),
+        band(band_for(call.threads)),
+        per_head(ceil_div(vectors, band)),
+        threads(threads_for(call, heads * per_head, 4.0 * heads * vectors * batch * width * (width + 4))) {}
 
-  // Odd strides, so that a column spreads over all cache sets.
-  Index weight_stride() const { return width | 1; }
-  Index sample_stride() const { return (3 * width) | 1; }
+  Index band_for(int threads) const {
+    const Index fits = std::max<Index>(1, kResidentBytes / (3 * samples * width * sizeof(Vec)));
+    return ceil_div(vectors, std::max(ceil_div(vectors, fits), heads % threads ? Index{threads} : 1));
+  }
+
+  // A task's buffers, without their memory.
+  Band resident() const { return {nullptr, samples, (3 * width) | 1}; }
+  Band panel() const { return {nullptr, 3 * std::max(width, samples), kTileColumns}; }
+  Index scratch_floats() const { return kLanes * band * (resident().size() + 2 * panel().size()); }
 
   const Index batch, heads, width;
-  const Index row;  // Floats in one channel's spectrum.
-  const Index per_head;
+  const Index row, vectors;  // Floats and vectors in one channel's spectrum.
+  const Index samples, band, per_head;
   const int threads;
 };
 
 class Task {
  public:
-  static Index scratch_floats(const Plan& plan) {
-    return kLanes * (3 * kSamples * plan.sample_stride() + 3 * plan.width * plan.weight_stride() +
-                     2 * plan.width);
-  }
-
   Task(const Call& call, const Plan& plan, Index item, Vec* scratch)
       : call_(call),
         plan_(plan),
         e_(plan.width),
         head_(item / plan.per_head),
-        first_(item % plan.per_head * kLanes),
-        count_(plan.row - first_),
-        a_{scratch, plan.sample_stride(), 1},
-        y_(a_.from(kSamples, 0)),
-        grad_a_(y_.from(kSamples, 0)),
-        weights_{&grad_a_(kSamples, 0), plan.weight_stride(), 1},
-        biases_(&weights_(3 * e_, 0)) {}
+        first_(item % plan.per_head * plan.band * kLanes),
+        floats_(std::min(plan.band * kLanes, plan.row - first_)),
+        parity_(plan.heads * e_ * plan.row),
+        resident_(plan.resident()),
+        panel_(plan.panel()),
+        result_(plan.panel()) {
+    resident_.data = scratch;
+    panel_.data = resident_[plan.band].data;
+    result_.data = panel_[plan.band].data;
+  }
 
-  void forward() const {
-    pack_weights(splat(1));
-    for (Index o = 0; o < e_; ++o) {
-      const auto bias = [&](int t) { return load_first(bias_at(call_.inputs[2], t, o), count_); };
-      biases_[o] = 0.5f * (bias(0) - bias(1));
-      biases_[e_ + o] = bias(2);
-    }
-    for (Index first = 0; first < plan_.batch; first += kSamples) {
-      const Index samples = std::min(kSamples, plan_.batch - first);
-      pack_inputs(first, samples);
-      multiply({a_, weights_, y_, 2 * e_, false, false}, samples, e_);
-      multiply({a_.from(0, 2 * e_), weights_.from(2 * e_, 0), y_.from(0, e_), e_, false, false},
-               samples, e_);
-      for_each_channel(
-          call_.outputs[0], first, samples, [&](Index b, Index o, float* even, float* odd) {
-            const Vec difference = y_(b, o) + biases_[o], mean = y_(b, e_ + o) + biases_[e_ + o];
-            store_first(even, mean + difference, count_);
-            store_first(odd, mean - difference, count_);
-          });
+  void forward(Range samples) const {
+    const Index count = samples.size();
+    pack_inputs(samples, {0, e_}, splat(0.5f), [&](Index j, int t, Index b, Index i) -> Vec& {
+      return resident_[j](b, t * e_ + i);
+    });
+    for (Index first = 0; first < e_; first += kTileColumns) {
+      const Index columns = std::min<Index>(kTileColumns, e_ - first);
+      for (int t = 0; t < 3; ++t) {
+        for (Index i = 0; i < e_; ++i) {
+          for (Index o = 0; o < columns; ++o) {
+            const float* weight = weight_at(call_.inputs[1], t, i, first + o);
+            for_each_vector([&](Index j, Index p) {
+              __builtin_prefetch(weight + 2 * e_ * plan_.row + p);
+              panel_[j](t * e_ + i, o) = read(weight, p);
+            });
+          }
+        }
+      }
+      for_each_vector([&](Index j, Index) {
+        multiply(result_[j], resident_[j], panel_[j], count, columns, 2 * e_);
+        multiply(result_[j].from(count, 0), resident_[j].from(0, 2 * e_), panel_[j].from(2 * e_, 0), count, columns, e_);
+        for (Index o = 0; o < columns; ++o) {
+          const auto bias = [&](int t) { return read(bias_at(call_.inputs[2], t, first + o), j * kLanes); };
+          const Vec difference = 0.5f * (bias(0) - bias(1)), mean = bias(2);
+          for (Index b = 0; b < count; ++b) result_[j](b, o) += difference, result_[j](count + b, o) += mean;
+        }
+      });
+      for_each_channel(call_.outputs[0], samples, {first, first + columns}, [&](Index j, Index p, Index b, Index o, float* even) {
+        write(even, p, result_[j](count + b, o) + result_[j](b, o));
+        write(even + parity_, p, result_[j](count + b, o) - result_[j](b, o));
+      });
     }
   }
 
-  // With y_ the gradients of D and Y_mean:  d A = y_ W^H,  d W = A^H y_.
-  void backward(Vec* weight_sums) const {
-    const Tensor &grad_x = call_.grads[0], &grad_weight = call_.grads[1],
-                 &grad_bias = call_.grads[2];
-    const Grid<Vec> sums{weight_sums, weights_.row_stride, 1}, grad_mean = y_.from(0, e_);
-    if (grad_x) pack_weights(pairs_of(1, -1));
-    for (Index o = 0; o < 2 * e_; ++o) biases_[o] = Vec{};
-    for (Index first = 0; first < plan_.batch; first += kSamples) {
-      const Index samples = std::min(kSamples, plan_.batch - first);
-      for_each_channel(
-          call_.outputs[0], first, samples, [&](Index b, Index o, float* even, float* odd) {
-            const Vec from_even = load_first(even, count_), from_odd = load_first(odd, count_);
-            biases_[o] += y_(b, o) = from_even - from_odd;
-            biases_[e_ + o] += grad_mean(b, o) = from_even + from_odd;
-          });
-      if (grad_weight) {
-        pack_inputs(first, samples);
-        multiply({a_.transposed(), y_, sums, samples, true, first > 0}, 2 * e_, e_);
-        multiply({a_.from(0, 2 * e_).transposed(), grad_mean, sums.from(2 * e_, 0), samples, true,
-                  first > 0},
-                 e_, e_);
-      }
-      if (!grad_x) continue;
-      multiply({y_, weights_.transposed(), grad_a_, e_, false, false}, samples, 2 * e_);
-      multiply({grad_mean, weights_.from(2 * e_, 0).transposed(), grad_a_.from(0, 2 * e_), e_,
-                false, false},
-               samples, e_);
-      for_each_channel(grad_x, first, samples, [&](Index b, Index i, float* even, float* odd) {
-        store_first(even, 0.5f * (grad_a_(b, 2 * e_ + i) + grad_a_(b, i)), count_);
-        store_first(odd, 0.5f * (grad_a_(b, 2 * e_ + i) - grad_a_(b, e_ + i)), count_);
-      });
-    }
-
-    const Vec scale = adjoint_scale();
-    if (grad_weight) {
-      for_each_weight(grad_weight, [&](Index row, Index o, float* to) {
-        store_first(to, scale * sums(row, o), count_);
-      });
-    }
-    for (Index o = 0; grad_bias && o < e_; ++o) {
-      store_first(bias_at(grad_bias, 0, o), 0.5f * scale * biases_[o], count_);
-      store_first(bias_at(grad_bias, 1, o), -0.5f * scale * biases_[o], count_);
-      store_first(bias_at(grad_bias, 2, o), scale * biases_[e_ + o], count_);
+  // The gradients G of D and of Y_mean stay resident. Then d A = G W^H and d W = A^H G.
+  void backward(Range samples) const {
+    for_each_channel(call_.outputs[0], samples, {0, e_}, [&](Index j, Index p, Index b, Index o, float* even) {
+      resident_[j](b, o) = read(even, p) - read(even + parity_, p);
+      resident_[j](b, e_ + o) = read(even, p) + read(even + parity_, p);
+    });
+    if (call_.grads[2]) add_bias_gradient(samples);
+    for (Index first = 0; first < e_; first += kTileColumns) {
+      const Range inputs{first, std::min(e_, first + kTileColumns)};
+      if (call_.grads[0]) write_input_gradient(samples, inputs);
+      if (call_.grads[1]) add_weight_gradient(samples, inputs);
     }
   }
 
  private:
-  Vec adjoint_scale() const {
-    const Index length = call_.integer(0);
-    Vec scale;
-    for (int lane = 0; lane < kLanes; ++lane) {
-      const Index m = (first_ + lane) / 2;
-      scale[lane] = (m == 0 || 2 * m == length ? 1.0 : 2.0) / length;
-    }
-    return scale;
-  }
-
-  float* bias_at(const Tensor& bias, int branch, Index o) const {
-    return bias.data + ((branch * plan_.heads + head_) * e_ + o) * plan_.row + first_;
-  }
-
-  // Calls body(branch * e + in, out, address).
+  // Calls body(vector, its first float).
   template <class Body>
-  TSFAST_INLINE void for_each_weight(const Tensor& weight, const Body& body) const {
-    for (Index branch = 0; branch < 3; ++branch) {
-      float* at = weight.data + (branch * plan_.heads + head_) * e_ * e_ * plan_.row + first_;
-      for (Index row = branch * e_; row < (branch + 1) * e_; ++row) {
-        for (Index o = 0; o < e_; ++o, at += plan_.row) body(row, o, at);
+  TSFAST_INLINE void for_each_vector(const Body& body) const {
+    for (Index j = 0; j * kLanes < floats_; ++j) body(j, j * kLanes);
+  }
+  TSFAST_INLINE Vec read(const float* band, Index p) const { return load_first(band + p, floats_ - p); }
+  TSFAST_INLINE void write(float* band, Index p, Vec v) const { store_first(band + p, v, floats_ - p); }
+
+  float* bias_at(const Tensor& bias, int t, Index o) const {
+    return bias.data + ((t * plan_.heads + head_) * e_ + o) * plan_.row + first_;
+  }
+  float* weight_at(const Tensor& weight, int t, Index i, Index o) const {
+    return weight.data + (((t * plan_.heads + head_) * e_ + i) * e_ + o) * plan_.row + first_;
+  }
+  Grid<Vec> incoming(Index j, int t) const { return resident_[j].from(0, t == 2 ? e_ : 0); }
+
+  // Calls body(vector, its first float, sample, channel, the even spectrum's band), counting from
+  // the start of each range.
+  template <class Body>
+  TSFAST_INLINE void for_each_channel(const Tensor& spectra, Range samples, Range channels, const Body& body) const {
+    for (Index b = 0; b < samples.size(); ++b) {
+      float* even = slice(spectra, samples.begin + b).at(0, head_ * e_ + channels.begin) + first_;
+      for (Index i = 0; i < channels.size(); ++i, even += plan_.row) {
+        for_each_vector([&](Index j, Index p) __attribute__((always_inline)) {
+          __builtin_prefetch(even + 2 * parity_ + p);
+          __builtin_prefetch(even + 3 * parity_ + p);
+          body(j, p, b, i, even);
+        });
       }
     }
   }
 
-  // Calls body(sample, channel, the even spectrum's address, the odd one's).
-  template <class Body>
-  TSFAST_INLINE void for_each_channel(const Tensor& spectra, Index first, Index samples,
-                                      const Body& body) const {
-    const Index parity = plan_.heads * e_ * plan_.row;
-    for (Index b = 0; b < samples; ++b) {
-      float* at = spectra.data + (first + b) * 2 * parity + head_ * e_ * plan_.row + first_;
-      for (Index i = 0; i < e_; ++i, at += plan_.row) body(b, i, at, at + parity);
-    }
-  }
-
-  void pack_weights(Vec signs) const {
-    for_each_weight(call_.inputs[1], [&](Index row, Index o, const float* at) {
-      weights_(row, o) = signs * load_first(at, count_);
+  // place(vector, branch, sample, channel) = A, conjugated if `half` says so.
+  template <class Place>
+  void pack_inputs(Range samples, Range channels, Vec half, const Place& place) const {
+    for_each_channel(call_.inputs[0], samples, channels, [&](Index j, Index p, Index b, Index i, float* even) {
+      const Vec half_even = half * read(even, p), half_odd = half * read(even + parity_, p);
+      place(j, 0, b, i) = half_even;
+      place(j, 1, b, i) = -half_odd;
+      place(j, 2, b, i) = half_even + half_odd;
     });
   }
 
-  void pack_inputs(Index first, Index samples) const {
-    for_each_channel(call_.inputs[0], first, samples,
-                     [&](Index b, Index i, float* even, float* odd) {
-                       const Vec half_even = 0.5f * load_first(even, count_),
-                                 half_odd = 0.5f * load_first(odd, count_);
-                       a_(b, i) = half_even;
-                       a_(b, e_ + i) = -half_odd;
-                       a_(b, 2 * e_ + i) = half_even + half_odd;
-                     });
+  Vec adjoint_scale(Index p) const {
+    const int length = call_.integer(0);
+    const IntVec m = (lane_index() + static_cast<int>(first_ + p)) >> 1;
+    return m == 0 || 2 * m == length ? splat(1.0f / length) : splat(2.0f / length);
+  }
+
+  void add_bias_gradient(Range samples) const {
+    for_each_vector([&](Index j, Index p) {
+      for (Index o = 0; o < e_; ++o) {
+        Vec difference = {}, mean = {};
+        for (Index b = 0; b < samples.size(); ++b) difference += incoming(j, 0)(b, o), mean += incoming(j, 2)(b, o);
+        const Vec sums[] = {0.5f * difference, -0.5f * difference, mean};
+        for (int t = 0; t < 3; ++t) {
+          float* to = bias_at(call_.grads[2], t, o);
+          write(to, p, adjoint_scale(p) * sums[t] + (samples.begin ? read(to, p) : Vec{}));
+        }
+      }
+    });
+  }
+
+  void write_input_gradient(Range samples, Range inputs) const {
+    const Index count = samples.size();
+    const Vec half_conjugate = pairs_of(0.5f, -0.5f);
+    for (int t = 0; t < 3; ++t) {
+      for (Index i = 0; i < inputs.size(); ++i) {
+        const float* weight = weight_at(call_.inputs[1], t, inputs.begin + i, 0);
+        for (Index o = 0; o < e_; ++o, weight += plan_.row) {
+          for_each_vector([&](Index j, Index p) {
+            __builtin_prefetch(weight + 8 * plan_.row + p);
+            panel_[j](o, i) = half_conjugate * read(weight, p);
+          });
+        }
+      }
+      for_each_vector([&](Index j, Index) {
+        multiply(result_[j].from(t * count, 0), incoming(j, t), panel_[j], count, inputs.size(), e_);
+      });
+    }
+    for_each_channel(call_.grads[0], samples, inputs, [&](Index j, Index p, Index b, Index i, float* even) {
+      write(even, p, result_[j](2 * count + b, i) + result_[j](b, i));
+      write(even + parity_, p, result_[j](2 * count + b, i) - result_[j](count + b, i));
+    });
+  }
+
+  void add_weight_gradient(Range samples, Range inputs) const {
+    const Index count = samples.size();
+    pack_inputs(samples, inputs, pairs_of(0.5f, -0.5f), [&](Index j, int t, Index b, Index i) -> Vec& {
+      return panel_[j](t * count + b, i);
+    });
+    for (int t = 0; t < 3; ++t) {
+      for_each_vector([&](Index j, Index) {
+        multiply(result_[j], incoming(j, t).transposed(), panel_[j].from(t * count, 0), e_, inputs.size(), count);
+      });
+      for (Index i = 0; i < inputs.size(); ++i) {
+        float* to = weight_at(call_.grads[1], t, inputs.begin + i, 0);
+        for (Index o = 0; o < e_; ++o, to += plan_.row) {
+          for_each_vector([&](Index j, Index p) {
+            __builtin_prefetch(to + 8 * plan_.row + p, 1);
+            write(to, p, adjoint_scale(p) * result_[j](o, i) + (samples.begin ? read(to, p) : Vec{}));
+          });
+        }
+      }
+    }
   }
 
   const Call& call_;
   const Plan& plan_;
-  const Index e_, head_, first_, count_;
-  const Grid<Vec> a_, y_, grad_a_, weights_;
-  Vec* const biases_;  // Of D, then of Y_mean; or their gradients.
+  const Index e_, head_;
+  const Index first_, floats_;  // The band within a channel's spectrum.
+  const Index parity_;          // From an even spectrum to the odd one.
+  Band resident_, panel_, result_;
 };
 
 template <bool kForward>
 void run(const Call& call) {
   const Plan plan(call);
-  const Scratch scratch(Task::scratch_floats(plan), plan.threads);
-  const Scratch sums(call.grads[1] ? 3 * plan.width * plan.weight_stride() * kLanes : 0,
-                     plan.threads);
+  const Scratch scratch(plan.scratch_floats(), plan.threads);
   parallel(plan.threads, [&](Team team) {
     const Range mine = team.share(plan.heads * plan.per_head);
     for (Index item = mine.begin; item < mine.end; ++item) {
       const Task task(call, plan, item, scratch.as<Vec>(team.rank));
-      kForward ? task.forward() : task.backward(sums.as<Vec>(team.rank));
+      for (Index first = 0; first < plan.batch; first += plan.samples) {
+        const Range samples{first, std::min(plan.batch, first + plan.samples)};
+        kForward ? task.forward(samples) : task.backward(samples);
+      }
     }
   });
 }

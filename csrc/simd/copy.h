@@ -103,6 +103,11 @@ TSFAST_INLINE V load_quads(const float* from, [[maybe_unused]] Index stride) {
   }
 }
 
+// Starts moving floats to the L2 cache in order, ahead of code that will jump about in them.
+inline void prefetch(const float* start, Index count) {
+  for (Index i = 0; i < count; i += 16) __builtin_prefetch(start + i, 0, 2);
+}
+
 // Copies `count` contiguous floats. A ragged end is covered by a piece that overlaps the one
 // before.
 TSFAST_INLINE void copy(float* to, const float* from, Index count) {

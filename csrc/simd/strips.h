@@ -110,6 +110,8 @@ class Strips {
     });
   }
 
+  Index width() const { return width_; }
+
   const Index length;
 
  private:

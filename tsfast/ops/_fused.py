@@ -36,7 +36,7 @@ class FusedOp:
     outputs: ClassVar[int] = 1
 
     def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
-        return [inputs[0].new_empty(inputs[0].shape) for _ in range(self.outputs)]
+        return [_empty_contiguous(inputs[0]) for _ in range(self.outputs)]
 
     def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
         """What forward leaves for backward, besides the inputs."""
@@ -60,7 +60,7 @@ class FusedOp:
 
     def __init__(self) -> None:
         OPS[self.name] = self
-        self._function = _autograd_function(self)
+        self._apply = _autograd_apply(self)
         self._operator = _register(self)
 
     def __call__(self, backend: str, inputs: Tensors, options: Options) -> Sequence[Tensor]:
@@ -85,7 +85,7 @@ class FusedOp:
             numbers = [float(option) for option in options]
             outputs = self._operator(*prepared, numbers, backend, save)[: self.outputs]
         elif save:
-            outputs = self._function.apply(backend, options, *prepared)
+            outputs = self._apply(backend, options, *prepared)
         else:
             outputs = self.forward(backend, prepared, options, save=False)[0]
         return outputs if outputs[0].dtype == dtype else [output.to(dtype) for output in outputs]
@@ -147,9 +147,13 @@ def launch(
             kernel(inputs, outputs, saved, grads, options)
 
 
+def _empty_contiguous(like: Tensor) -> Tensor:
+    return torch.empty_like(like) if like.is_contiguous() else like.new_empty(like.shape)
+
+
 def _allocate_grads(inputs: Tensors, needs: Sequence[bool]) -> list[Tensor | None]:
     return [
-        torch.empty_like(tensor, memory_format=torch.contiguous_format) if needed else None
+        _empty_contiguous(tensor) if needed else None
         for tensor, needed in zip(inputs, needs, strict=True)
     ]
 
@@ -162,7 +166,7 @@ def _refuse_second_derivatives(op: FusedOp) -> None:
         )
 
 
-def _autograd_function(op: FusedOp) -> Any:
+def _autograd_apply(op: FusedOp) -> Any:
     count = len(op.inputs)
 
     def forward(ctx: Any, backend: str, options: Options, *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -179,7 +183,9 @@ def _autograd_function(op: FusedOp) -> Any:
         return None, None, *op.backward(ctx.backend, inputs, incoming, saved, needs, ctx.options)
 
     methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
-    return type(type(op).__name__.lstrip("_"), (torch.autograd.Function,), methods)
+    function: Any = type(type(op).__name__.lstrip("_"), (torch.autograd.Function,), methods)
+    # Function.apply only adds support for torch.func, which never gets here, and takes 10 µs.
+    return super(torch.autograd.Function, function).apply
 
 
 def _register(op: FusedOp) -> Any:

@@ -12,32 +12,36 @@ from tsfast.reference.parity_spectral_mix import fourier_basis
 
 # Up to this many steps in each half, the CPU transforms by a matrix product. That reads and writes
 # the interleaved layout in place, where an FFT needs a transposed copy on each side.
-MAX_PRODUCT_STEPS = 192
+MAX_PRODUCT_STEPS = 512
 
 
-@functools.lru_cache(maxsize=32)
-def _basis(half: int) -> tuple[Tensor, Tensor]:
-    return fourier_basis(half, torch.float32, torch.device("cpu"))
+@functools.lru_cache(maxsize=16)
+def _bases(half: int) -> list[Tensor]:
+    """For csrc/ops/real_transform.cpp: analysis and synthesis, each `[cos or sin, to, from]`."""
+    size = half // 2 + 1
+    matrices = fourier_basis(half, torch.float32, torch.device("cpu"))
+    analysis, synthesis = (matrix[:size].view(size, size, 2) for matrix in matrices)
+    return [analysis.permute(2, 1, 0).contiguous(), synthesis.permute(2, 0, 1).contiguous()]
 
 
-def _analyse(x: Tensor, spectra: Tensor) -> Tensor:
+def _analyse(backend: str, x: Tensor, spectra: Tensor) -> Tensor:
     """Fill `spectra`, `[batch, parity, channels, 2M]`."""
     batch, length, channels = x.shape
-    pairs = x.detach().reshape(batch, length // 2, 2 * channels).mT
+    pairs = x.detach().reshape(batch, length // 2, 2 * channels)
     rows = spectra.view(batch, 2 * channels, -1)
-    if x.is_cpu and length <= 2 * MAX_PRODUCT_STEPS:
-        torch.bmm(pairs.float(), _basis(length // 2)[0].expand(batch, -1, -1), out=rows)
+    if backend == "cpu" and length <= 2 * MAX_PRODUCT_STEPS:
+        launch(backend, "real_transform", "forward", (pairs, _bases(length // 2)[0]), (rows,), (), (), ())
     else:
-        torch.fft.rfft(pairs.float(), out=torch.view_as_complex(rows.unflatten(2, (-1, 2))))
+        torch.fft.rfft(pairs.mT.float(), out=torch.view_as_complex(rows.unflatten(2, (-1, 2))))
     return spectra
 
 
-def _synthesise(spectra: Tensor, x: Tensor) -> None:
+def _synthesise(backend: str, spectra: Tensor, x: Tensor) -> None:
     batch, length, channels = x.shape
     pairs = x.view(batch, length // 2, 2 * channels)
     rows = spectra.view(batch, 2 * channels, -1)
-    if x.is_cpu and length <= 2 * MAX_PRODUCT_STEPS and x.dtype == torch.float32:
-        torch.bmm(_basis(length // 2)[1].expand(batch, -1, -1), rows.mT, out=pairs)
+    if backend == "cpu" and length <= 2 * MAX_PRODUCT_STEPS:
+        launch(backend, "real_transform", "backward", (rows, _bases(length // 2)[1]), (pairs,), (), (), ())
     else:
         complex_rows = torch.view_as_complex(rows.unflatten(2, (-1, 2)))
         pairs.copy_(torch.fft.irfft(complex_rows, n=length // 2).mT)
@@ -58,10 +62,10 @@ class _ParitySpectralMix(FusedOp):
     def run_forward(
         self, backend: str, inputs: Tensors, outputs: Tensors, saved: Tensors, options: Options
     ) -> None:
-        spectra = _analyse(inputs[0], saved[0] if saved else _new_spectra(inputs))
+        spectra = _analyse(backend, inputs[0], saved[0] if saved else _new_spectra(inputs))
         mixed, steps = _new_spectra(inputs), (inputs[0].shape[1] // 2,)
         launch(backend, self.kernels, "forward", (spectra, *inputs[1:]), (mixed,), (), (), steps)
-        _synthesise(mixed, outputs[0])
+        _synthesise(backend, mixed, outputs[0])
 
     def run_backward(
         self,
@@ -73,14 +77,14 @@ class _ParitySpectralMix(FusedOp):
         options: Options,
     ) -> None:
         # Each transform is the other's adjoint, up to a scale that the kernel takes care of.
-        grad_mixed = _analyse(incoming[0], _new_spectra(inputs))
+        grad_mixed = _analyse(backend, incoming[0], _new_spectra(inputs))
         grad_spectra = None if grads[0] is None else _new_spectra(inputs)
         launch(
             *(backend, self.kernels, "backward", (saved[0], *inputs[1:]), (grad_mixed,), ()),
             *((grad_spectra, *grads[1:]), (inputs[0].shape[1] // 2,)),
         )
         if grad_spectra is not None:
-            _synthesise(grad_spectra, grads[0])
+            _synthesise(backend, grad_spectra, grads[0])
 
 
 _OP = _ParitySpectralMix()

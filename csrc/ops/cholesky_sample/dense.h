@@ -41,16 +41,19 @@ struct Block {
   // at[i][j] += kSign * sum over k of a(i, k) b(j, k)
   template <int kSign = 1>
   TSFAST_INLINE void add_product(Grid<V> a, Grid<V> b, Range depth) {
-    for (Index k = depth.begin; k < depth.end; ++k) {
+    a = a.from(0, depth.begin), b = b.from(0, depth.begin);
+    for (Index left = depth.size(); left > 0; --left) {
       V right[kBlock];
       TSFAST_UNROLL
-      for (int j = 0; j < kBlock; ++j) right[j] = (V)in_register((Vec)b(j, k));
+      for (int j = 0; j < kBlock; ++j) right[j] = (V)in_register((Vec)b(j, 0));
       TSFAST_UNROLL
       for (int i = 0; i < kRows; ++i) {
-        const V left = (V)in_register((Vec)a(i, k));
+        const V value = (V)in_register((Vec)a(i, 0));
         TSFAST_UNROLL
-        for (int j = 0; j < kBlock; ++j) at[i][j] += (kSign > 0 ? left : -left) * right[j];
+        for (int j = 0; j < kBlock; ++j) at[i][j] += (kSign > 0 ? value : -value) * right[j];
       }
+      a.data = opaque(a.data + a.column_stride);
+      b.data = opaque(b.data + b.column_stride);
     }
   }
 };
@@ -94,6 +97,9 @@ class Dense {
   // False if float32 does not suffice.
   bool factorise(Lanes<V> lanes) {
     lanes_ = lanes;
+    for (const Tensor* tensor : {call_.inputs + kFactor, call_.inputs + kNoise, call_.outputs, call_.grads + kFactor, call_.grads + kNoise}) {
+      lanes.fetch(*tensor);
+    }
     lanes.read(factor_, call_.inputs[kFactor], 0, n_);
     lanes.read_diag(diag_, problem_);
     clear(factor_, {n_, padded_}, {0, given_ ? padded_ : problem_.rank});
@@ -134,8 +140,10 @@ class Dense {
     for (Index first = 0; first < problem_.draws; first += kDrawsAtOnce) {
       const Index draws = std::min(kDrawsAtOnce, problem_.draws - first);
       lanes_.read(incoming_, call_.outputs[0], first, draws);
-      for (Index k = 0; k < draws; ++k) {
-        for (Index i = 0; i < n_; ++i) mean_(0, i) += incoming_(k, i);
+      for (Index i = 0; i < n_; ++i) {
+        V sum = mean_(0, i);
+        for (Index k = 0; k < draws; ++k) sum += incoming_(k, i);
+        mean_(0, i) = sum;
       }
       if (grads[kNoise]) {
         multiply(result_, incoming_, lower_.transposed(), draws, padded_, n_);

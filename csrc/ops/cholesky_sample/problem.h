@@ -68,6 +68,11 @@ struct Lanes {
     if (tensor) scatter(run_of(tensor), from.data, tensor.size[1]);
   }
 
+  void fetch(const Tensor& tensor) const {
+    const bool is_dense = tensor && tensor.stride[0] * tensor.size[0] == tensor.count;
+    if (is_dense) prefetch(slice(tensor, first).data, count * tensor.stride[0]);
+  }
+
   // Spare lanes get 1, so that they factorise.
   void read_diag(Grid<V> to, const Problem& problem) const {
     const Tensor& diag = problem.call.inputs[kDiag];

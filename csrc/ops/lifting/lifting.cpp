@@ -28,7 +28,7 @@ struct Plan {
                   : ceil_div(channels, ceil_div(channels, 32))),
         per_sample(ceil_div(channels, width)),
         threads(threads_for(call, batch * per_sample,
-                            80.0 * batch * channels * ceil_div(length, kLanes))) {}
+                            140.0 * batch * channels * ceil_div(length, kLanes))) {}
 
   // The filter that changes a half: predict for the odd one, update for the even one.
   static int tensors_of(int target) { return target == kOdd ? 2 : 6; }
