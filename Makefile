@@ -1,0 +1,64 @@
+# Every target sets up what it needs, in a virtual environment with the pinned versions.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+NATIVE := $(shell find csrc -type f)
+
+.PHONY: demo test lint format bench report accuracy sanitize package-check clean
+
+demo: $(VENV)/.built
+	$(BIN)/tsfast demo
+
+test: $(VENV)/.built $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE) benchmarks/*.cpp
+
+format: $(VENV)/.dev
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+	$(BIN)/clang-format -i $(NATIVE) benchmarks/*.cpp
+
+# ARGS takes --compile, --device cuda, -k and pytest's other options.
+bench: $(VENV)/.built $(VENV)/.dev
+	mkdir -p runs
+	$(BIN)/pytest --benchmark-only --benchmark-json runs/benchmarks.json $(ARGS)
+
+report: $(VENV)/.built $(VENV)/.dev
+	$(BIN)/python -m benchmarks.report runs/benchmarks.json
+
+accuracy: $(VENV)/.built $(VENV)/.dev
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+# The instrumented package is built apart, so that the fast one stays in place.
+sanitize: $(VENV)/.built $(VENV)/.dev
+	TSFAST_SANITIZE=1 $(BIN)/python setup.py --quiet build --build-base build/sanitize \
+		--build-lib build/sanitize/lib
+	cp -r tests pyproject.toml build/sanitize/lib
+	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
+		$(abspath $(BIN))/python -m pytest tests/ops -k "not triton and not compile" $(ARGS)
+
+package-check: $(VENV)/.dev
+	PYTHON=$(PYTHON) BIN=$(abspath $(BIN)) bash tests/check_packages.sh
+
+clean:
+	rm -rf $(VENV) build dist tsfast/*.so *.egg-info
+
+$(VENV)/.run: requirements/run.txt
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) -r $<
+	touch $@
+
+$(VENV)/.dev: requirements/dev.txt $(VENV)/.run
+	$(PIP) -r $<
+	touch $@
+
+$(VENV)/.built: $(VENV)/.run $(NATIVE) setup.py pyproject.toml
+	$(PIP) --no-build-isolation --no-deps --editable .
+	touch $@
