@@ -9,6 +9,7 @@ from tsfast.ops._fused import FusedOp, Options, Tensors
 from tsfast.ops._seed import check_dropout, seed_tensor
 
 COUPLINGS = ("affine", "additive", "none")
+SIGNS = ((1, -1), (1, 1), (-1, 1), (-1, -1))
 
 # Beyond this many floats, a narrow tree's activations would leave the CPU's cache, and computing
 # them again costs less than fetching them. See Note [Checkpoints] in csrc/ops/sci_tree/plan.h.
@@ -78,7 +79,7 @@ def sci_tree(
     _check_tensors(x, w1, b1, w2, b2, groups)
     check_dropout(dropout, seed)
     check_choice("coupling", coupling, COUPLINGS)
-    check_choice("signs", signs, ((1, -1), (1, 1), (-1, 1), (-1, -1)))
+    check_choice("signs", signs, SIGNS)
     backend = backends.select("sci_tree", x)
     if backend == "reference":
         return reference.sci_tree(

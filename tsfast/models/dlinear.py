@@ -1,0 +1,43 @@
+"""DLinear (Zeng et al. 2023), the yardstick for the other models."""
+
+import torch
+from torch import Tensor
+
+from tsfast import ops
+from tsfast.models._base import Forecaster
+from tsfast.nn import Decomposition
+from tsfast.nn.linear import TimeLinear
+
+
+class DLinear(Forecaster):
+    """One linear map over time for the trend and one for the rest.
+
+    Args:
+        window: Of the trend's moving average.
+        normalise: Normalise each window by its own statistics, which the paper does not.
+    """
+
+    def __init__(
+        self,
+        seq_len: int,
+        pred_len: int,
+        channels: int,
+        *,
+        window: int = 25,
+        normalise: bool = False,
+    ) -> None:
+        super().__init__(seq_len, pred_len, channels)
+        self.normalise = normalise
+        self.decomposition = Decomposition(window)
+        self.seasonal = TimeLinear(seq_len, pred_len)
+        self.trend = TimeLinear(seq_len, pred_len)
+        for layer in (self.seasonal, self.trend):
+            torch.nn.init.constant_(layer.weight, 1 / seq_len)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        if self.normalise:
+            x, mean, std = ops.instance_norm(x)
+        seasonal, trend = self.decomposition(x)
+        y = self.seasonal(seasonal) + self.trend(trend)
+        return torch.addcmul(mean, y, std) if self.normalise else y

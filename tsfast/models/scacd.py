@@ -1,0 +1,141 @@
+"""SCACD (Wang et al.): a forecaster that draws from learned covariances."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tsfast import ops
+from tsfast.models._base import Forecaster
+from tsfast.ops._checks import check_choice, check_int
+
+_ATTENTION_WIDTH = 8
+_LEAST_VARIANCE = 1e-4
+
+
+class SCACD(Forecaster):
+    """Draws the next latent state, and from it the next window, of each channel on its own.
+
+    In eval mode, calling it gives the forecast without noise. In training mode it gives one draw
+    with the mean of `draws` noises, which is the paper's mean of that many draws.
+
+    Args:
+        window: The length of the two sub-windows, at the input's start and end. By default they are
+            `pred_len` apart, or closer if the input is too short for that.
+        latent, hidden: The size of the state, and the width of the MLPs.
+        draws: How many a training step takes.
+        learn_diagonal: Learn both covariances' diagonals. The authors' code adds the identity.
+        covariance: `"independent"` keeps only the variances, as in the paper's ablation.
+        attention: End with one residual attention layer over the window's steps.
+    """
+
+    def __init__(
+        self,
+        seq_len: int,
+        pred_len: int,
+        channels: int,
+        *,
+        window: int | None = None,
+        latent: int = 16,
+        hidden: int = 128,
+        draws: int = 5,
+        learn_diagonal: bool = True,
+        covariance: str = "full",
+        attention: bool = True,
+    ) -> None:
+        super().__init__(seq_len, pred_len, channels)
+        if window is None:
+            window = max(seq_len - pred_len, min(pred_len, 3 * seq_len // 4), 1)
+        check_int("window", window, most=seq_len)
+        for name, size in dict(latent=latent, hidden=hidden, draws=draws).items():
+            check_int(name, size)
+        check_choice("covariance", covariance, ("full", "independent"))
+        self.window, self.latent, self.draws = window, latent, draws
+        self.independent = covariance == "independent"
+        self.steps = steps = max(window, pred_len)
+        self.encode = _mlp(window, hidden, latent)
+        self.encode_mean = _mlp(window, hidden, latent)
+        self.encode_spread = nn.Linear(latent, latent, bias=False)
+        self.next_mean = nn.Linear(2 * latent, latent)  # A convolution of two taps over two states.
+        self.next_factor = nn.Parameter(torch.tensor([0.5, 0.5, 0.0]))
+        self.decode = _mlp(latent, hidden, steps)
+        self.decode_mean = _mlp(steps, hidden, steps)
+        self.decode_spread = nn.Linear(steps, steps, bias=False)
+        self.latent_diagonal = nn.Parameter(torch.full((latent,), -3.0)) if learn_diagonal else None
+        self.step_diagonal = nn.Parameter(torch.zeros(steps)) if learn_diagonal else None
+        self.attention = _StepAttention(steps) if attention else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        if not self.training:
+            return self._forecast(x, None)[:, 0]
+        noise = torch.randn(self._noise_shape(x, 1), device=x.device, dtype=x.dtype)
+        return self._forecast(x, noise / self.draws**0.5)[:, 0]
+
+    def sample(self, x: Tensor, num_samples: int, *, seed: int | None = None) -> Tensor:
+        """Draw forecasts, `[batch, num_samples, pred_len, channels]`.
+
+        With `seed`, every window gets the same noise, from a generator of its own. A window's draws
+        then repeat, whatever its batch.
+        """
+        self._check_input(x)
+        check_int("num_samples", num_samples)
+        shape = self._noise_shape(x, num_samples)
+        if seed is None:
+            return self._forecast(x, torch.randn(shape, device=x.device, dtype=x.dtype))
+        noise = torch.randn(shape[1:], generator=torch.Generator().manual_seed(seed))
+        return self._forecast(x, noise.to(x).expand(shape))
+
+    def _noise_shape(self, x: Tensor, draws: int) -> tuple[int, ...]:
+        return (x.shape[0], self.channels, draws, self.latent + self.steps)
+
+    def _forecast(self, x: Tensor, noise: Tensor | None) -> Tensor:
+        x, mean, std = ops.instance_norm(x)
+        series = x.mT.flatten(0, 1)
+        windows = torch.stack([series[:, : self.window], series[:, -self.window :]], dim=1)
+        means = self.encode_mean(windows)
+        state = self.next_mean(means.flatten(1))
+        if noise is None:
+            y = self.decode_mean(self.decode(state[:, None]))
+        else:
+            state_noise, step_noise = noise.flatten(0, 1).split([self.latent, self.steps], dim=-1)
+            u = self.encode_spread(self.encode(windows) - means)
+            factor = (u * self.next_factor[:2, None]).mT @ u + self.next_factor[2]
+            hidden = self.decode(self._draw(state, factor, state_noise, self.latent_diagonal))
+            y = self.decode_mean(hidden)
+            factor = self.decode_spread(hidden - y)[..., None]
+            y = self._draw(y, factor, step_noise[:, :, None], self.step_diagonal)[:, :, 0]
+        y = y[..., -self.pred_len :] if self.attention is None else self.attention(y, self.pred_len)
+        y = y.unflatten(0, (x.shape[0], self.channels)).permute(0, 2, 3, 1)
+        return torch.addcmul(mean[:, None], y, std[:, None])
+
+    def _draw(self, mean: Tensor, factor: Tensor, noise: Tensor, raw: Tensor | None) -> Tensor:
+        diag = 1.0 if raw is None else F.softplus(raw) + _LEAST_VARIANCE
+        if self.independent:
+            return mean[..., None, :] + noise * (factor.square().sum(-1) + diag).sqrt()[..., None, :]
+        return ops.cholesky_sample(mean, factor, noise, diag=diag)
+
+
+def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(
+        *(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, hidden), nn.GELU()),
+        nn.Linear(hidden, outputs),
+    )
+
+
+class _StepAttention(nn.Module):
+    """One head, on tokens that are a step's value times a vector plus that step's embedding."""
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        # Query, key and value.
+        self.scales = nn.Parameter(torch.randn(3, _ATTENTION_WIDTH) / 2)
+        self.positions = nn.Parameter(torch.randn(3, steps, _ATTENTION_WIDTH) / 2)
+        self.output = nn.Parameter(torch.zeros(_ATTENTION_WIDTH))
+
+    def forward(self, y: Tensor, count: int) -> Tensor:
+        """The last `count` steps of the result, for `y` of `[series, draws, steps]`."""
+        last = y[..., -count:]
+        query = torch.addcmul(self.positions[0, -count:], last[..., None], self.scales[0])
+        key = torch.addcmul(self.positions[1], y[..., None], self.scales[1])
+        value = torch.addcmul(self.positions[2], y[..., None], self.scales[2])
+        return last + F.scaled_dot_product_attention(query, key, value) @ self.output

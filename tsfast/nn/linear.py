@@ -1,0 +1,111 @@
+"""Linear layers that act over time."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tsfast.nn._init import uniform
+from tsfast.ops._checks import check_int, check_sequence
+
+
+class TimeLinear(nn.Linear):
+    """One linear map over time for all channels."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.linear(x.mT.contiguous(), self.weight, self.bias).mT
+
+
+class GroupedLinear(nn.Module):
+    """A linear map over time for each cluster of channels, in one batched product.
+
+    Channels start dealt out in turn. `assign` or `cluster` regroups them, and the grouping is part
+    of the `state_dict`.
+    """
+
+    assignment: Tensor
+    _slots: Tensor
+    _places: Tensor
+
+    def __init__(self, in_steps: int, out_steps: int, channels: int, *, clusters: int = 1) -> None:
+        super().__init__()
+        check_int("in_steps", in_steps)
+        check_int("out_steps", out_steps)
+        check_int("channels", channels)
+        check_int("clusters", clusters)
+        self.weight = uniform(clusters, out_steps, in_steps, fan_in=in_steps)
+        self.bias = uniform(clusters, out_steps, fan_in=in_steps)
+        self.register_buffer("assignment", torch.arange(channels) % clusters)
+        self._lay_out([channel % clusters for channel in range(channels)])
+
+    def _lay_out(self, assignment: list[int]) -> None:
+        """Pad every cluster to the size of the largest."""
+        members: list[list[int]] = [[] for _ in self.weight]
+        for channel, cluster in enumerate(assignment):
+            members[cluster].append(channel)
+        width = max(map(len, members))
+        slots, places = [0] * (width * len(members)), [0] * len(assignment)
+        for cluster, channels in enumerate(members):
+            for place, channel in enumerate(channels, start=cluster * width):
+                slots[place], places[channel] = channel, place
+        self.register_buffer("_slots", self.assignment.new_tensor(slots), persistent=False)
+        self.register_buffer("_places", self.assignment.new_tensor(places), persistent=False)
+
+    def assign(self, assignment: Tensor) -> None:
+        """Put channel c in cluster `assignment[c]`."""
+        wanted, clusters = assignment.tolist(), len(self.weight)
+        if assignment.shape != self.assignment.shape or not set(wanted) <= set(range(clusters)):
+            raise ValueError(
+                f"assignment must give each of {len(self.assignment)} channels a cluster from 0 to "
+                f"{clusters - 1}; got {wanted}"
+            )
+        self.assignment.copy_(assignment)
+        self._lay_out([int(cluster) for cluster in wanted])
+
+    def cluster(self, series: Tensor, *, seed: int = 0) -> None:
+        """Group the channels of `series`, `[time, channels]`, by k-means."""
+        self.assign(_k_means(series.detach().cpu().double().T, len(self.weight), seed))
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self.assign(self.assignment)
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_sequence("x", x)
+        clusters, out_steps, in_steps = self.weight.shape
+        if x.shape[1:] != (in_steps, len(self.assignment)):
+            raise ValueError(
+                f"x must be [batch, {in_steps}, {len(self.assignment)}]; got shape {list(x.shape)}"
+            )
+        slots, batch = len(self._slots), x.shape[0]
+        rows = x.permute(2, 0, 1).index_select(0, self._slots)
+        rows = rows.reshape(clusters, slots // clusters * batch, in_steps)
+        y = torch.baddbmm(self.bias[:, None], rows, self.weight.mT)
+        return y.view(slots, batch, out_steps).index_select(0, self._places).permute(1, 2, 0)
+
+
+def _k_means(points: Tensor, clusters: int, seed: int, starts: int = 10) -> Tensor:
+    """The best of several runs of Lloyd's algorithm from k-means++ starts."""
+    generator = torch.Generator().manual_seed(seed)
+    # Inner products suffice, so no iteration depends on the length of the series.
+    gram = points @ points.T
+    count, norms = len(gram), gram.diagonal()
+    between = (norms[:, None] + norms - 2 * gram).clamp(min=0)
+    runs = []
+    for _ in range(starts):
+        seeds = [int(torch.randint(count, (), generator=generator))]
+        while len(seeds) < min(clusters, count):
+            odds = between[:, seeds].amin(1) + 1e-30
+            seeds.append(int(torch.multinomial(odds, 1, generator=generator)))
+        distances, labels = between[:, seeds].min(1)
+        for _ in range(100):
+            shares = F.one_hot(labels).double()
+            shares = shares / shares.sum(0).clamp(min=1)
+            products = gram @ shares
+            distances, moved = (norms[:, None] - 2 * products + (shares * products).sum(0)).min(1)
+            if torch.equal(moved, labels):
+                break
+            labels = moved
+        runs.append((float(distances.sum()), labels))
+    return min(runs, key=lambda run: run[0])[1]
