@@ -1,0 +1,178 @@
+"""From a file of any supported format to a table of raw cells, indexed by row number."""
+
+import gzip
+import importlib
+import io
+import math
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsfast.data import _text
+from tsfast.data._layout import with_header
+from tsfast.data._problems import MAX_BYTES, DataError, check_bytes, check_cells, listed
+
+
+@dataclass
+class Raw:
+    cells: pd.DataFrame
+    delimiter: str = ""
+
+
+def load(
+    path: Path,
+    notes: list[str],
+    *,
+    encoding: str | None,
+    decimal: str | None,
+    header: bool | None,
+    sheet: str | None,
+) -> Raw:
+    """The content tells the format, whatever the file is called."""
+    content = _content(path)
+    try:
+        if content.startswith(b"\x93NUMPY"):
+            return Raw(_from_arrays({"": _array(content)}, notes))
+        if content.startswith(b"PAR1"):
+            return Raw(_parquet(content))
+        if content.startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(io.BytesIO(content))
+            check_bytes(sum(member.file_size for member in archive.infolist()), "it unpacks to")
+            names = archive.namelist()
+            if all(name.endswith(".npy") for name in names):
+                return Raw(_from_arrays({n[:-4]: _array(archive.read(n)) for n in names}, notes))
+            if "xl/workbook.xml" not in names:
+                raise DataError("it is a zip archive, and no .xlsx or .npz file; unpack it first")
+            return Raw(with_header(_workbook(content, sheet, notes), header, notes))
+    except DataError:
+        raise
+    except Exception as error:  # Each format's library has its own errors for a damaged file.
+        raise DataError(f"it is damaged ({error})") from error
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError("it is an old or password-protected Excel file; save it as .xlsx or CSV")
+    return Raw(*_text.parse(_text.decode(content, encoding, notes), decimal, header, notes))
+
+
+def _content(path: Path) -> bytes:
+    check_bytes(path.stat().st_size)
+    with path.open("rb") as file:
+        content = file.read(MAX_BYTES + 1)  # A pipe has no size to check beforehand.
+    check_bytes(len(content))
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        # The size in the trailer wraps at 4 GiB and covers the last member alone, so count.
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
+            while stream.read(2**22):
+                check_bytes(stream.tell(), "it unpacks to")
+        return gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"its gzip stream is damaged ({error})") from error
+
+
+def _optional(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise DataError(f"reading {extra} files needs {package}: pip install {package}") from error
+
+
+def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index of times, or one with a name, becomes the first column."""
+    check_cells(*frame.shape)
+    index = frame.index
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    cells = frame.set_axis([str(name) for name in frame.columns], axis=1).reset_index(drop=True)
+    if index.nlevels > 1:
+        raise DataError(f"the index has {index.nlevels} levels; give one series, indexed by time")
+    if index.name is not None or not pd.api.types.is_numeric_dtype(index):
+        name = "time" if index.name is None else str(index.name)
+        if name not in cells.columns or not index.equals(pd.Index(cells[name])):
+            cells = pd.concat([pd.Series(index, name=name), cells], axis=1)
+    return cells.set_axis(pd.RangeIndex(1, len(cells) + 1))
+
+
+def _parquet(content: bytes) -> pd.DataFrame:
+    file = _optional("pyarrow.parquet", "Parquet").ParquetFile(io.BytesIO(content))
+    about = file.metadata
+    check_cells(about.num_rows, about.num_columns)
+    groups = (about.row_group(index) for index in range(about.num_row_groups))
+    check_bytes(sum(group.total_byte_size for group in groups), "it unpacks to")
+    return from_frame(file.read().to_pandas())
+
+
+def _array(content: bytes) -> np.ndarray:
+    stream, npy = io.BytesIO(content), np.lib.format
+    first = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        raise DataError("it holds pickled objects, which are not safe to load; save plain arrays")
+    check_cells(math.prod(shape[:1]), math.prod(shape[1:]))
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def _from_arrays(arrays: dict[str, np.ndarray], notes: list[str]) -> pd.DataFrame:
+    """Arrays with as many rows as the largest are columns. An array of strings may name them."""
+    largest = max(arrays.values(), key=lambda array: (array.dtype.kind != "U", array.size))
+    if largest.ndim == 0:
+        raise DataError("it holds a single value, and no series")
+    width = math.prod(largest.shape[1:])
+    names = [k for k, a in arrays.items() if a.dtype.kind == "U" and a.shape == (width,)]
+    parts, others = [], []
+    for key, array in arrays.items():
+        if key in names[:1]:
+            continue
+        if array.shape[:1] != largest.shape[:1]:
+            others.append(key)
+            continue
+        if array.ndim > 2:
+            notes.append(f"flattened an array of shape {list(array.shape)} to rows of columns")
+        native = array.astype(array.dtype.newbyteorder("="), copy=False)
+        part = pd.DataFrame(native if array.ndim < 3 else native.reshape(len(array), -1))
+        if array is largest and names:
+            part.columns = pd.Index(arrays[names[0]])
+        elif key and array.ndim == 1 and array.dtype.names is None:
+            part.columns = pd.Index([key])
+        parts.append(part)
+    if others:
+        notes.append(f"left out arrays that do not have {len(largest)} rows: {listed(others)}")
+    return from_frame(pd.concat(parts, axis=1))
+
+
+def _workbook(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFrame:
+    book = _optional("openpyxl", "Excel").load_workbook(
+        io.BytesIO(content), read_only=True, data_only=True
+    )
+    names = [page.title for page in book.worksheets]
+    if sheet is not None and sheet not in names:
+        raise DataError(f"it has no sheet {sheet!r}; its sheets are {listed(names)}")
+    for name in names if sheet is None else [sheet]:
+        if rows := _sheet_rows(book[name]):
+            if sheet is None and len(names) > 1:
+                notes.append(f"read sheet {name!r} of {listed(names)}; --sheet picks another")
+            return pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
+    raise DataError("it is empty")
+
+
+def _sheet_rows(page: Any) -> dict[int, list[str | None]]:
+    page.reset_dimensions()  # Programs often record them wrongly.
+    rows, width = {}, 0
+    for number, row in enumerate(page.iter_rows(values_only=True), start=1):
+        if any(cell is not None for cell in row):
+            rows[number] = [None if cell is None else _cell_text(cell) for cell in row]
+            width = max(width, len(row))
+            check_cells(len(rows), width)
+    return rows
+
+
+def _cell_text(cell: object) -> str:
+    # With an exponent, no number can be taken for one with a thousands separator.
+    return f"{cell:.17e}" if isinstance(cell, float) else str(cell)

@@ -1,0 +1,63 @@
+"""Training, validation and test parts, in time order."""
+
+import bisect
+import re
+from typing import NamedTuple
+
+from tsfast.data._problems import DataError
+
+# Where each part ends: after 12, 16 and 20 months of 30 days.
+NAMED_SPLITS = {"ett-hourly": (8640, 11520, 14400), "ett-minute": (34560, 46080, 57600)}
+
+
+class Parts(NamedTuple):
+    """The first row of each window, in each part."""
+
+    train: range
+    validation: range
+    test: range
+    train_rows: int
+
+
+def check_split(split: str) -> None:
+    found = re.fullmatch(r"([1-9]\d?)/([1-9]\d?)/([1-9]\d?)", str(split))
+    if split not in NAMED_SPLITS and not (found and sum(map(int, found.groups())) == 100):
+        raise ValueError(
+            f"split must be {', '.join(NAMED_SPLITS)} or three percentages that add up to 100, "
+            f"such as 70/10/20; got {split!r}"
+        )
+
+
+def _parts(split: str, rows: int, history: int, horizon: int) -> Parts:
+    if split in NAMED_SPLITS:
+        train, validation, end = NAMED_SPLITS[split]
+    else:
+        first, _, last = map(int, split.split("/"))
+        train, validation, end = rows * first // 100, rows - rows * last // 100, rows
+    bounds = ((history, train), (train, validation), (validation, end))
+    starts = [range(begin - history, stop - history - horizon + 1) for begin, stop in bounds]
+    return Parts(starts[0], starts[1], starts[2], train)
+
+
+def split_windows(split: str, rows: int, history: int, horizon: int) -> Parts:
+    """A window's `horizon` target rows lie in its own part. The `history` before them need not."""
+    check_split(split)
+    parts = _parts(split, rows, history, horizon)
+    if split in NAMED_SPLITS:
+        needed = NAMED_SPLITS[split][2]
+        if not all(parts[:3]):
+            raise DataError(f"windows of {history} + {horizon} rows do not fit the split {split}")
+    elif all(parts[:3]):
+        return parts
+    else:
+        sizes = range(rows + 1, 200 * (history + horizon + rows + 1))
+        needed = sizes[
+            bisect.bisect(sizes, False, key=lambda n: all(_parts(split, n, history, horizon)[:3]))
+        ]
+    if rows < needed:
+        window = f"{history} input and {horizon} target rows" if history else f"{horizon} rows"
+        raise DataError(
+            f"the data has {rows} rows, and at least {needed} are needed for windows of {window} "
+            f"in each part of the split {split}"
+        )
+    return parts
