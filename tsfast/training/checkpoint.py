@@ -1,0 +1,98 @@
+"""The checkpoint folder: `model.json` and the safetensors files that it names. No pickle.
+
+Tensor files are named by their content and written first. Replacing `model.json` is the one step
+that commits a checkpoint, so an interrupted write leaves the last one whole.
+"""
+
+import contextlib
+import hashlib
+import json
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import Tensor
+
+from tsfast.data.writer import write_atomically
+
+FORMAT_VERSION = 1
+MANIFEST = "model.json"
+_TENSOR_FILE = r"(weights|training)-[0-9a-f]{16}\.safetensors"
+
+
+class CheckpointError(ValueError):
+    """A checkpoint is absent, damaged, or from a newer release."""
+
+
+def exists(folder: Path) -> bool:
+    return (folder / MANIFEST).exists()
+
+
+def refuse_to_overwrite(folder: Path, remedy: str) -> None:
+    if exists(folder):
+        raise FileExistsError(f"{folder} already holds a model; {remedy}")
+
+
+def _name(role: str, content: bytes) -> str:
+    return f"{role}-{hashlib.sha256(content).hexdigest()[:16]}.safetensors"
+
+
+def write(
+    folder: Path, manifest: Mapping[str, Any], tensors: Mapping[str, Mapping[str, Tensor]]
+) -> None:
+    """`tensors` has the `"weights"`, and the `"training"` state if the run can be resumed."""
+    folder.mkdir(parents=True, exist_ok=True)
+    files = {}
+    for role, state in tensors.items():
+        content = safetensors.torch.save({k: t.cpu().contiguous() for k, t in state.items()})
+        files[role] = _name(role, content)
+        write_atomically(folder / files[role], content)
+    whole = {"format": "tsfast", "format_version": FORMAT_VERSION, "files": files, **manifest}
+    write_atomically(folder / MANIFEST, json.dumps(whole, indent=1, allow_nan=False).encode())
+    ours = rf"{_TENSOR_FILE}|\.({_TENSOR_FILE}|model\.json)\.[0-9a-f]{{8}}\.partial"
+    for path in folder.iterdir():
+        if re.fullmatch(ours, path.name) and path.name not in files.values():
+            path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def blaming(folder: Path) -> Iterator[None]:
+    """Turn whatever the stored content makes go wrong into an error that says so."""
+    try:
+        yield
+    except CheckpointError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
+        raise CheckpointError(f"the checkpoint in {folder} is damaged: {cause}") from error
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    if not exists(folder):
+        raise CheckpointError(f"{folder} holds no tsfast model: it has no {MANIFEST}")
+    with blaming(folder):
+        try:
+            manifest = json.loads((folder / MANIFEST).read_bytes())
+        except ValueError as error:
+            raise ValueError(f"{MANIFEST} is not valid JSON") from error
+        if manifest["format_version"] > FORMAT_VERSION:
+            raise CheckpointError(
+                f"the checkpoint in {folder} has format version {manifest['format_version']}, from "
+                f"a newer tsfast; this one reads up to version {FORMAT_VERSION}, so upgrade it"
+            )
+        if manifest["format"] != "tsfast" or manifest["format_version"] < 1:
+            raise ValueError(f"{MANIFEST} is not in a tsfast format")
+    return dict(manifest)
+
+
+def read_tensors(folder: Path, manifest: Mapping[str, Any], role: str) -> dict[str, Tensor]:
+    with blaming(folder):
+        name = manifest["files"][role]
+        if not re.fullmatch(_TENSOR_FILE, name) or not (folder / name).is_file():
+            raise ValueError(f"the file {name} is missing")
+        content = (folder / name).read_bytes()
+        if _name(role, content) != name:
+            raise ValueError(f"{name} does not match its checksum")
+        return safetensors.torch.load(content)

@@ -1,0 +1,58 @@
+"""The processes that train together under `torchrun`. Alone, a process is a team of one."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+
+@dataclass(frozen=True)
+class Team:
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    def share(self, items: Tensor) -> Tensor:
+        """This process's items. Each item goes to exactly one process."""
+        return items if self.size == 1 else items[self.rank :: self.size]
+
+    def total(self, tensor: Tensor) -> Tensor:
+        if self.size > 1:
+            dist.all_reduce(tensor)
+        return tensor
+
+    def wrap(self, module: nn.Module) -> nn.Module:
+        return module if self.size == 1 else nn.parallel.DistributedDataParallel(module)
+
+
+def checked_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError as error:
+        raise ValueError(f"device must be such as cpu, cuda or cuda:1; got {name!r}") from error
+    if device.type != "cpu":
+        accelerator = torch.accelerator.current_accelerator(check_available=True)
+        present = accelerator is not None and accelerator.type == device.type
+        if not present or (device.index or 0) >= torch.accelerator.device_count():
+            raise ValueError(f"the device {device} is not available on this machine")
+    return device
+
+
+@contextlib.contextmanager
+def join(device: torch.device) -> Iterator[Team]:
+    owns_group = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
+    if owns_group:
+        if device.type == "cuda":
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+            torch.cuda.set_device(device)
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        together = dist.is_available() and dist.is_initialized()
+        yield Team(device, dist.get_rank(), dist.get_world_size()) if together else Team(device)
+    finally:
+        if owns_group:
+            dist.destroy_process_group()

@@ -1,0 +1,213 @@
+"""From data to a trained and scored model."""
+
+import contextlib
+import dataclasses
+import hashlib
+import logging
+import os
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from tsfast import backends
+from tsfast.data import read
+from tsfast.data.reader import Source, find_columns
+from tsfast.data.scaling import Scaler
+from tsfast.data.splits import Parts, split_windows
+from tsfast.data.timeline import frequency_of, step_seconds
+from tsfast.models import SCACD, AdaWaveNet, DLinear, SCANet
+from tsfast.training import checkpoint, distributed
+from tsfast.training.examples import Examples, window_rows
+from tsfast.training.loop import History, Progress, Trainer, seed_generators
+from tsfast.training.network import Network
+from tsfast.training.settings import Settings, resolve
+from tsfast.training.trained import TrainedModel
+
+_log = logging.getLogger("tsfast")
+
+
+def fit(
+    data: Source,
+    model: str = "scinet",
+    *,
+    task: str | None = None,
+    seq_len: int | None = None,
+    pred_len: int | None = None,
+    split: str | None = None,
+    columns: Sequence[str] | None = None,
+    target: Sequence[str] | None = None,
+    preset: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    s3: Sequence[int] | None = None,
+    s3_frozen: bool | None = None,
+    mask: str | None = None,
+    mask_rate: float | None = None,
+    ratio: int | None = None,
+    loss: str | None = None,
+    epochs: int | None = None,
+    patience: int | None = None,
+    batch_size: int | None = None,
+    lr: float | None = None,
+    lr_decay: float | None = None,
+    seed: int | None = None,
+    backend: str | None = None,
+    device: str | torch.device = "cpu",
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> TrainedModel:
+    """Train a model, keep its best epoch on validation, and score that on the test part.
+
+    What is left as None comes from the preset or the model's defaults. The scores are in the
+    result's `report`. Under `torchrun`, the processes train together.
+
+    Args:
+        data: A file or a DataFrame, as `tsfast.data.read` takes them.
+        model: `"scinet"`, `"adawavenet"`, `"scanet"`, `"scacd"` or `"dlinear"`.
+        task: `"forecast"`; or, for AdaWaveNet, `"impute"` or `"upsample"` on windows of `seq_len`.
+        split: Percentages such as `"70/10/20"`, or `"ett-hourly"` or `"ett-minute"`.
+        columns, target: The columns to read, and those of them to forecast. All by default.
+        preset: Settings for a public data set, such as `"etth1-96"`.
+        settings: Keyword arguments of the model's class.
+        s3, s3_frozen: Put S3 layers with these numbers of segments in front, and keep their order.
+        mask, mask_rate: Imputation hides this share of `"random"` points, or one `"extended"` gap.
+        ratio: Upsampling reads one step in this many.
+        loss: `"l1"`, `"mse"`, or for SCACD `"crps"`.
+        epochs, patience: The most epochs, and how many without a better score end the run.
+        batch_size: Over all processes together.
+        lr, lr_decay: Adam's first learning rate, and its factor from one epoch to the next.
+        out: A folder, where a checkpoint is kept after each epoch.
+        resume, overwrite: Go on from the checkpoint in `out`, or replace it.
+        progress: Called after each step with the epoch, the steps done and the epoch's steps.
+    """
+    chosen, began = resolve(model, preset, locals()), time.perf_counter()
+    folder = None if out is None else Path(out)
+    _check_folder(folder, resume, overwrite)
+    with contextlib.ExitStack() as stack:
+        if backend is not None:
+            stack.enter_context(backends.use_backend(backend))
+        team = stack.enter_context(distributed.join(distributed.checked_device(device)))
+        devices = [] if team.device.type != "cuda" else [team.device]
+        stack.enter_context(torch.random.fork_rng(devices))
+        stack.enter_context(torch.enable_grad())
+        used = backends.select("training", torch.empty(0, device=team.device))
+        frame = read(data, columns=columns)
+        trained, trainer = _prepare(frame, chosen, team)
+        _train(trained, trainer, _fingerprint(frame), folder, resume, progress)
+        history = trainer.history
+        trained.report = {
+            "model": chosen.model,
+            "task": chosen.task,
+            "backend": used,
+            "device": str(team.device),
+            "processes": team.size,
+            "epochs": len(history.validation),
+            "best_epoch": history.best_epoch,
+            "validation": {
+                "crps" if chosen.loss == "crps" else "mse": history.validation[history.best_epoch - 1]
+            },
+            **trained._scores(frame, trainer.examples, trainer.parts.test, team),
+            **({} if trained.s3 is None else {"s3_order": trained.s3.order()}),
+            "seconds": time.perf_counter() - began,
+        }
+    return trained
+
+
+def _check_folder(folder: Path | None, resume: bool, overwrite: bool) -> None:
+    if resume and (overwrite or folder is None):
+        raise ValueError("--resume needs --out, and excludes --overwrite")
+    if folder is not None and not resume and not overwrite:
+        checkpoint.refuse_to_overwrite(folder, "pass --resume to go on or --overwrite to replace it")
+    if folder is not None and folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"--out must be a folder, and {folder} is a file")
+
+
+def _prepare(
+    frame: pd.DataFrame, settings: Settings, team: distributed.Team
+) -> tuple[TrainedModel, Trainer]:
+    columns = list(frame.columns)
+    if settings.target:
+        settings = dataclasses.replace(settings, target=tuple(find_columns(settings.target, columns)))
+    parts: Parts = split_windows(settings.split, len(frame), *window_rows(settings))
+    scaler = Scaler.of(frame.iloc[: parts.train_rows])
+    examples = Examples(frame, scaler, settings, team.device)
+    seed_generators(settings.seed, team.device)
+    network = Network(settings, columns)
+    model = network.model
+    if isinstance(model, AdaWaveNet):
+        rows = torch.from_numpy(scaler.standardise(frame.iloc[: parts.train_rows])[0])
+        model.cluster_channels(rows, seed=settings.seed)
+    independent = isinstance(model, SCACD | DLinear) or (isinstance(model, SCANet) and not model.mixed)
+    if independent and 0 < len(settings.target) < len(columns):
+        _log.warning(f"{settings.model} forecasts each column alone, so only the target informs it")
+    timing = frequency_of(frame.index), step_seconds(frame.index)
+    trained = TrainedModel(network.to(team.device), settings, scaler, columns, *timing)
+    return trained, Trainer(network, examples, parts, team)
+
+
+def _fingerprint(frame: pd.DataFrame) -> str:
+    digest = hashlib.sha256(repr(list(frame.columns)).encode())
+    digest.update(frame.to_numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _train(
+    trained: TrainedModel,
+    trainer: Trainer,
+    fingerprint: str,
+    folder: Path | None,
+    resume: bool,
+    progress: Progress | None,
+) -> None:
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()  # Fail now, and not after the first epoch.
+        if resume and checkpoint.exists(folder):
+            _restore(trainer, fingerprint, folder)
+        elif resume:
+            _log.warning(f"{folder} has no checkpoint yet, so the run starts from the beginning")
+        _check_same_start(trainer)
+    while not trainer.finished:
+        trainer.run_epoch(progress)
+        if folder is not None and trainer.best and trainer.team.rank == 0:
+            run = {"data_sha256": fingerprint, **dataclasses.asdict(trainer.history)}
+            tensors = {"weights": trainer.best, "training": trainer.state_dict()}
+            checkpoint.write(folder, {**trained._manifest(), "run": run}, tensors)
+    if not trainer.best:
+        raise FloatingPointError("no epoch had a finite validation score; try a lower --lr")
+    trainer.network.load_state_dict(trainer.best)
+
+
+def _check_same_start(trainer: Trainer) -> None:
+    epochs, team = len(trainer.history.validation), trainer.team
+    if int(team.total(torch.tensor(epochs, device=team.device))) != epochs * team.size:
+        raise ValueError("--resume needs a folder that every process can read")
+
+
+def _restore(trainer: Trainer, fingerprint: str, folder: Path) -> None:
+    manifest = checkpoint.read_manifest(folder)
+    if "run" not in manifest:
+        raise checkpoint.CheckpointError(f"the model in {folder} was saved without a run to resume")
+    with checkpoint.blaming(folder):
+        stored, run = dataclasses.asdict(Settings(**manifest["settings"])), manifest["run"]
+        trainer.history = History(run["train"], run["validation"])
+        same_data = run["data_sha256"] == fingerprint
+    wanted = dataclasses.asdict(trainer.settings)
+    for options in (stored, wanted):
+        options.update({f"--set {name}": v for name, v in options.pop("settings").items()})
+    for name, value in stored.items():
+        if name not in ("epochs", "patience") and wanted.get(name) != value:
+            raise ValueError(
+                f"cannot resume: the run in {folder} has {name}={value!r}, not {wanted.get(name)!r}"
+            )
+    if not same_data:
+        raise ValueError(f"cannot resume: the run in {folder} was trained on other data")
+    trainer.best = checkpoint.read_tensors(folder, manifest, "weights")
+    with checkpoint.blaming(folder):
+        trainer.load_state_dict(checkpoint.read_tensors(folder, manifest, "training"))

@@ -1,0 +1,113 @@
+"""Epochs of training, with early stopping on validation."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tsfast.data.splits import Parts
+from tsfast.training.distributed import Team
+from tsfast.training.examples import Examples
+from tsfast.training.metrics import score
+from tsfast.training.network import Network
+from tsfast.training.optimizer import Adam
+
+Progress = Callable[[int, int, int], None]
+
+_VALIDATION_DRAWS = 8
+_log = logging.getLogger("tsfast")
+
+
+@dataclass
+class History:
+    """Each finished epoch's training loss and validation score. None stands for NaN."""
+
+    train: list[float | None] = field(default_factory=list)
+    validation: list[float | None] = field(default_factory=list)
+
+    @property
+    def best_epoch(self) -> int:
+        """From 1, or 0 if no epoch has had a finite score."""
+        finite = [(v, epoch) for epoch, v in enumerate(self.validation, start=1) if v is not None]
+        return min(finite)[1] if finite else 0
+
+
+class Trainer:
+    """Each epoch seeds itself, so a run can go on from its weights, optimizer and history alone."""
+
+    def __init__(self, network: Network, examples: Examples, parts: Parts, team: Team) -> None:
+        self.network, self.examples, self.parts, self.team = network, examples, parts, team
+        self.settings = examples.settings
+        self.optimizer = Adam(network)
+        self.history = History()
+        self.best: dict[str, Tensor] = {}
+        self._loss = team.wrap(network)
+
+    @property
+    def finished(self) -> bool:
+        epochs = len(self.history.validation)
+        stalled = epochs - self.history.best_epoch >= self.settings.patience
+        return stalled or epochs >= self.settings.epochs
+
+    def step(self, starts: Tensor, lr: float, mask_seed: int = 0) -> Tensor:
+        """One update from the whole team's windows. Returns this process's share of the loss."""
+        batch = self.examples.batch(self.team.share(starts), mask_seed)
+        count: Tensor | int = len(starts) * math.prod(batch.target.shape[1:])
+        if batch.scored is not None:
+            count = self.team.total(batch.scored.sum()).clamp(min=1)
+        loss = self._loss(batch) / count
+        # DDP averages the gradients, and these shares are to be added.
+        (loss if self.team.size == 1 else loss * self.team.size).backward()
+        self.optimizer.step(lr)
+        return loss.detach()
+
+    def run_epoch(self, progress: Progress | None = None) -> None:
+        settings, history, began = self.settings, self.history, time.perf_counter()
+        epoch = len(history.validation) + 1
+        seed = int(np.random.SeedSequence([settings.seed, epoch]).generate_state(1)[0])
+        order = torch.randperm(len(self.parts.train), generator=torch.Generator().manual_seed(seed))
+        chunks = order.to(self.team.device).split(settings.batch_size)
+        seed_generators(seed + 1 + self.team.rank, self.team.device)
+        lr, losses = settings.lr * settings.lr_decay ** (epoch - 1), []
+        self.network.train()
+        for starts in chunks:
+            losses.append(self.step(starts, lr, seed))
+            if progress is not None:
+                progress(epoch, len(losses), len(chunks))
+        loss = float(self.team.total(torch.stack(losses).mean()))
+        metric, draws = ("crps", _VALIDATION_DRAWS) if settings.loss == "crps" else ("mse", 0)
+        scores = score(self.network, self.examples, self.parts.validation, self.team, draws=draws)
+        history.train.append(loss if math.isfinite(loss) else None)
+        history.validation.append(scores[metric] if math.isfinite(scores[metric]) else None)
+        if history.best_epoch == epoch:
+            self.best = {name: t.clone() for name, t in self.network.state_dict().items()}
+        if self.team.rank == 0:
+            _log.info(
+                f"epoch {epoch}: training {settings.loss} {loss:.4f}, validation {metric} "
+                f"{scores[metric]:.4f}{' (best)' * (history.best_epoch == epoch)}, "
+                f"{time.perf_counter() - began:.1f} s"
+            )
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """What resuming needs besides the best weights and the history."""
+        owners = {"network": self.network.state_dict(), "adam": self.optimizer.state_dict()}
+        return {f"{owner}/{k}": t for owner, state in owners.items() for k, t in state.items()}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        def of(owner: str) -> dict[str, Tensor]:
+            return {k.removeprefix(owner): t for k, t in state.items() if k.startswith(owner)}
+
+        self.network.load_state_dict(of("network/"))
+        self.optimizer.load_state_dict(of("adam/"))
+
+
+def seed_generators(seed: int, device: torch.device) -> None:
+    """Unlike `torch.manual_seed`, this leaves devices that the run does not use alone."""
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        torch.manual_seed(seed)

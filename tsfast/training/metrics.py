@@ -1,0 +1,126 @@
+"""Scores over every window of a part, beside those of the task's baseline."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.models import SCACD
+from tsfast.nn.interpolation import fill_linearly, upsample_linearly
+from tsfast.training.distributed import Team
+from tsfast.training.examples import Batch, Examples
+from tsfast.training.losses import crps
+from tsfast.training.network import Network
+from tsfast.training.settings import Settings
+
+TEST_DRAWS = 100
+_VALUES_PER_BATCH = 2**18
+
+
+def batches(
+    examples: Examples, starts: range, team: Team, size: int | None = None, draws: int = 1
+) -> Iterator[Batch]:
+    values = (examples.inputs[0].numel() + examples.targets[0].numel()) * draws
+    own = team.share(torch.arange(starts.start, starts.stop, starts.step, device=team.device))
+    for chunk in own.split(size or max(_VALUES_PER_BATCH // values, 1)):
+        yield examples.batch(chunk)
+
+
+def _means(
+    terms: Callable[[Batch], dict[str, Tensor]], source: Iterator[Batch], team: Team
+) -> tuple[dict[str, Tensor], Tensor, int]:
+    """Each term's sum and the count of scored values, by column; and the number of windows."""
+    total: Any = 0
+    for batch in source:
+        with torch.no_grad():
+            named = terms(batch)
+        scored = torch.ones_like(batch.target) if batch.scored is None else batch.scored
+        rows = [(term * scored).sum(1).sum(0, dtype=torch.float64) for term in named.values()]
+        count = scored.sum((0, 1), dtype=torch.float64)
+        total = total + torch.stack([*rows, count, torch.full_like(count, len(batch.x))])
+    *sums, count, windows = team.total(total).cpu()
+    if not count.any():
+        raise ValueError("a part of the split has no observed value to score")
+    return dict(zip(named, sums, strict=True)), count, int(windows[0])
+
+
+def _point_terms(y: Tensor, target: Tensor) -> dict[str, Tensor]:
+    error = y - target
+    terms = {"mse": error.square(), "mae": error.abs()}
+    if target.shape[1] == 1:
+        y, target = y.double(), target.double()
+        terms |= {"y": y, "t": target, "yy": y * y, "tt": target * target, "yt": y * target}
+    return terms
+
+
+def _summary(sums: dict[str, Tensor], count: Tensor, windows: int) -> dict[str, Any]:
+    names = ("mse", "mae", "crps", "coverage_90")
+    scores: dict[str, Any] = {n: float(sums[n].sum() / count.sum()) for n in names if n in sums}
+    if "yt" in sums:  # The single-step metrics of Lai et al. 2018.
+        y, t, yy, tt, yt = (sums[name] / count for name in ("y", "t", "yy", "tt", "yt"))
+        spread = sums["tt"].sum() - sums["t"].sum() ** 2 / count.sum()
+        product = (yy - y * y) * (tt - t * t)
+        varies = product > 1e-18
+        scores["rse"] = float((sums["mse"].sum() / spread).sqrt()) if spread > 1e-12 else None
+        scores["corr"] = float(((yt - y * t) / product.sqrt())[varies].mean()) if varies.any() else None
+    by_column = [float(v) if n else None for v, n in zip(sums["mae"] / count, count, strict=True)]
+    return {**scores, "windows": windows, "column_mae": by_column}
+
+
+def score(
+    network: Network,
+    examples: Examples,
+    starts: range,
+    team: Team,
+    *,
+    draws: int = TEST_DRAWS,
+    batch_size: int | None = None,
+) -> dict[str, Any]:
+    """On the standardised scale. A model that samples also gets CRPS and coverage, from `draws`."""
+    samples = isinstance(network.model, SCACD) and draws > 0
+
+    def terms(batch: Batch) -> dict[str, Tensor]:
+        named = _point_terms(network.predict(batch.x, batch.extras), batch.target)
+        if samples:
+            drawn = network.sample(batch.x, draws, seed=0)
+            low, high = quantiles(drawn, [0.05, 0.95])
+            named["crps"] = crps(drawn, batch.target)
+            named["coverage_90"] = ((low <= batch.target) & (batch.target <= high)).float()
+        return named
+
+    network.eval()
+    source = batches(examples, starts, team, batch_size, draws if samples else 1)
+    return _summary(*_means(terms, source, team))
+
+
+def quantiles(draws: Tensor, levels: list[float]) -> list[Tensor]:
+    """Over axis 1. The k-th of n sorted draws stands at k / (n + 1), so coverage has no bias."""
+    ordered, count = draws.movedim(1, -1).contiguous().sort().values, draws.shape[1]
+    places = [min(max(level * (count + 1) - 1, 0), count - 1) for level in levels]
+    return [
+        ordered[..., int(place)].lerp(ordered[..., min(int(place) + 1, count - 1)], place % 1)
+        for place in places
+    ]
+
+
+def score_baseline(
+    network: Network, examples: Examples, starts: range, team: Team, season: int
+) -> dict[str, Any]:
+    """Seasonal naive for a forecast, and otherwise linear interpolation."""
+    settings: Settings = examples.settings
+    season = season if season <= settings.seq_len else 1
+
+    def baseline(batch: Batch) -> Tensor:
+        if settings.task == "impute":
+            return fill_linearly(batch.x, batch.extras["mask"])
+        if settings.task == "upsample":
+            return upsample_linearly(batch.x, settings.ratio)
+        steps = torch.arange(settings.pred_len, device=team.device)[-batch.target.shape[1] :]
+        return network.chosen(batch.x[:, steps % season - season])
+
+    source = batches(examples, starts, team)
+    scores = _summary(*_means(lambda b: _point_terms(baseline(b), b.target), source, team))
+    if settings.task == "forecast":
+        return {"name": "seasonal naive", "season": season, **scores}
+    return {"name": "linear interpolation", **scores}
