@@ -6,7 +6,7 @@ import importlib.util
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
 
 import torch
@@ -35,6 +35,9 @@ class _Choice(threading.local):
 
 _choice = _Choice()
 _warned: set[str] = set()
+_verdicts: dict[tuple[str, torch.device], bool] = {}
+# From an op, a backend and a device to what is wrong, if anything. `tsfast.ops` supplies it.
+self_check: Callable[[str, str, torch.device], str]
 
 
 class BackendError(RuntimeError):
@@ -114,20 +117,47 @@ def warn_of_fallback(op: str, backend: str, reason: str) -> None:
         warnings.warn(message, FallbackWarning, stacklevel=5)
 
 
+def explain(x: Tensor, triton_limit: str = "", op: str = "an op") -> tuple[str, str]:
+    """The backend for tensors like `x`, and the reason if that is not the fused one."""
+    wanted = requested()
+    if wanted == "reference":
+        return wanted, ""
+    backend = wanted if wanted != "auto" else _fused_backend(x)
+    reason = obstacle(backend, x) or (triton_limit if backend == "triton" else "")
+    if reason and wanted != "auto":
+        raise BackendError(f"the {backend} backend was forced, and cannot run {op}: {reason}")
+    return "reference" if reason else backend, reason
+
+
+def _fused_backend(x: Tensor) -> str:
+    return "triton" if x.is_cuda else "cpu"
+
+
 def select(op: str, x: Tensor, triton_limit: str = "") -> str:
     """The backend for a call of `op` on `x`.
 
     `triton_limit` says why the Triton kernels do not cover this call's shapes, if they do not.
     """
-    wanted = requested()
-    if wanted == "reference":
-        return wanted
-    backend = wanted if wanted != "auto" else "triton" if x.is_cuda else "cpu"
-    reason = obstacle(backend, x) or (triton_limit if backend == "triton" else "")
-    if not reason:
-        return backend
-    if wanted != "auto":
-        raise BackendError(f"the {backend} backend was forced, and cannot run {op}: {reason}")
-    if x.dtype != torch.float64 and (x.is_cpu or x.is_cuda) and not torch.compiler.is_compiling():
-        warn_of_fallback(op, backend, reason)
-    return "reference"
+    backend, reason = explain(x, triton_limit, op)
+    if backend == "triton" and requested() == "auto" and not _passes_self_check(op, x.device):
+        return "reference"
+    if reason and x.dtype != torch.float64 and (x.is_cpu or x.is_cuda):
+        if not torch.compiler.is_compiling():
+            warn_of_fallback(op, _fused_backend(x), reason)
+    return backend
+
+
+def _passes_self_check(op: str, device: torch.device) -> bool:
+    if (op, device) not in _verdicts:
+        if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+            return False  # The check waits for the GPU. A warm-up call before the capture runs it.
+        problem = self_check(op, "triton", device)
+        _verdicts[op, device] = not problem
+        if problem:
+            warn_of_fallback(op, "triton", problem)
+    return _verdicts[op, device]
+
+
+# torch.compile then calls it while tracing, and keeps the answer. The public decorator for this,
+# torch.compiler.assume_constant_result, imports the whole compiler, which takes seconds.
+_passes_self_check._dynamo_marked_constant = True  # type: ignore[attr-defined]

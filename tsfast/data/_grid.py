@@ -18,7 +18,9 @@ _DAY = pd.Timedelta(days=1)
 
 def is_gapless(times: pd.Series) -> bool:
     times = times.dropna().sort_values()
-    return len(times) >= 3 and times.is_unique and pd.infer_freq(pd.DatetimeIndex(times)) is not None
+    return (
+        len(times) >= 3 and times.is_unique and pd.infer_freq(pd.DatetimeIndex(times)) is not None
+    )
 
 
 def regularise(times: pd.Series, columns: int, notes: list[str]) -> tuple[pd.Index, np.ndarray]:
@@ -26,7 +28,9 @@ def regularise(times: pd.Series, columns: int, notes: list[str]) -> tuple[pd.Ind
     _check_unique(times, "repeats")
     if not times.is_monotonic_increasing:
         newest_first = times.is_monotonic_decreasing
-        notes.append("reversed the rows, newest last" if newest_first else "sorted the rows by time")
+        notes.append(
+            "reversed the rows, newest last" if newest_first else "sorted the rows by time"
+        )
     in_order = times.sort_values()
     is_dated = pd.api.types.is_datetime64_any_dtype(times)
     index, places = (_dated_grid if is_dated else _numbered_grid)(in_order, columns, notes)
@@ -40,7 +44,9 @@ def _check_unique(times: pd.Series, verb: str) -> None:
     if not times.is_unique:
         row = times.duplicated().idxmax()
         time, earlier = times[row], (times == times[row]).idxmax()
-        may_be_autumn = isinstance(time, pd.Timestamp) and time.tz is None and time.hour in (1, 2, 3)
+        may_be_autumn = (
+            isinstance(time, pd.Timestamp) and time.tz is None and time.hour in (1, 2, 3)
+        )
         hint = "; if the clocks went back then, pass --timezone" if may_be_autumn else ""
         raise DataError(
             f"row {row}, column {quoted(times.name)}: the time {time} {verb} row {earlier}{hint}"

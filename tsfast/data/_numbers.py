@@ -55,7 +55,10 @@ def is_words(column: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(column):
         return False
     text = without_markers(as_text(column)).dropna()
-    return len(text) > 0 and not text.str.match(r"[^\p{L}0-9]{0,3}[0-9]".replace(r"\p{L}", "A-Za-z")).any()
+    return (
+        len(text) > 0
+        and not text.str.match(r"[^\p{L}0-9]{0,3}[0-9]".replace(r"\p{L}", "A-Za-z")).any()
+    )
 
 
 def _prepared(column: pd.Series) -> pd.Series:
@@ -119,7 +122,9 @@ def _decimal_mark(
     if votes["."] != votes[","]:
         return max(votes, key=votes.__getitem__)
     for place, text in texts.items():
-        unclear = text[fits["."][place] & fits[","][place] & text.str.contains("[.,]").fillna(False)]
+        unclear = text[
+            fits["."][place] & fits[","][place] & text.str.contains("[.,]").fillna(False)
+        ]
         if len(unclear):
             cell = unclear.iloc[0]
             if "." in cell and delimiter != ";":

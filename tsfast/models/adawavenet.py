@@ -132,7 +132,9 @@ class _Level(nn.Module):
         )
         self.skip = TimeLinear(length // 2, length // 2 * upsample)
         self.detail = TimeLinear(length // 2, length // 2 * upsample)
-        self.synthesis = Lifting(channels, kernel_size=taps, filters="two-layer") if authors else None
+        self.synthesis = (
+            Lifting(channels, kernel_size=taps, filters="two-layer") if authors else None
+        )
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The next level's input, and the two terms that `merge` will need."""

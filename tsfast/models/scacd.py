@@ -111,7 +111,9 @@ class SCACD(Forecaster):
     def _draw(self, mean: Tensor, factor: Tensor, noise: Tensor, raw: Tensor | None) -> Tensor:
         diag = 1.0 if raw is None else F.softplus(raw) + _LEAST_VARIANCE
         if self.independent:
-            return mean[..., None, :] + noise * (factor.square().sum(-1) + diag).sqrt()[..., None, :]
+            return (
+                mean[..., None, :] + noise * (factor.square().sum(-1) + diag).sqrt()[..., None, :]
+            )
         return ops.cholesky_sample(mean, factor, noise, diag=diag)
 
 

@@ -64,7 +64,9 @@ class SCINet(Forecaster):
                 f"levels={levels} needs 2**{levels} steps, and a stack reads only {min(lengths)}"
             )
         if not decoder and self.horizons[0] > seq_len:
-            raise ValueError(f"without a decoder pred_len must be at most {seq_len}; got {pred_len}")
+            raise ValueError(
+                f"without a decoder pred_len must be at most {seq_len}; got {pred_len}"
+            )
         self.trees = nn.ModuleList(
             SCITree(
                 channels,

@@ -98,7 +98,9 @@ class _Layer(nn.Module):
         self.shuffle_vector = nn.Parameter(scores.expand([count] * axes).clone(), learned)
         if free:
             self.w_avg = nn.Conv1d(2, 1, 1).requires_grad_(stitched)
-            self.w_avg.load_state_dict({"weight": torch.full((1, 2, 1), 0.5), "bias": torch.zeros(1)})
+            self.w_avg.load_state_dict(
+                {"weight": torch.full((1, 2, 1), 0.5), "bias": torch.zeros(1)}
+            )
         else:
             self.weights = nn.Parameter(torch.full((2,), 0.5), stitched)
 

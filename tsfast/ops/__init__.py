@@ -1,5 +1,6 @@
 """The fused autograd ops. Each has a twin with the same signature in `tsfast.reference`."""
 
+from tsfast.ops import _self_check as _self_check
 from tsfast.ops.cholesky_sample import cholesky_sample, covariance_sample
 from tsfast.ops.decompose import decompose
 from tsfast.ops.instance_norm import instance_norm

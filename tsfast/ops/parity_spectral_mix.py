@@ -30,7 +30,16 @@ def _analyse(backend: str, x: Tensor, spectra: Tensor) -> Tensor:
     pairs = x.detach().reshape(batch, length // 2, 2 * channels)
     rows = spectra.view(batch, 2 * channels, -1)
     if backend == "cpu" and length <= 2 * MAX_PRODUCT_STEPS:
-        launch(backend, "real_transform", "forward", (pairs, _bases(length // 2)[0]), (rows,), (), (), ())
+        launch(
+            backend,
+            "real_transform",
+            "forward",
+            (pairs, _bases(length // 2)[0]),
+            (rows,),
+            (),
+            (),
+            (),
+        )
     else:
         torch.fft.rfft(pairs.mT.float(), out=torch.view_as_complex(rows.unflatten(2, (-1, 2))))
     return spectra
@@ -41,7 +50,16 @@ def _synthesise(backend: str, spectra: Tensor, x: Tensor) -> None:
     pairs = x.view(batch, length // 2, 2 * channels)
     rows = spectra.view(batch, 2 * channels, -1)
     if backend == "cpu" and length <= 2 * MAX_PRODUCT_STEPS:
-        launch(backend, "real_transform", "backward", (rows, _bases(length // 2)[1]), (pairs,), (), (), ())
+        launch(
+            backend,
+            "real_transform",
+            "backward",
+            (rows, _bases(length // 2)[1]),
+            (pairs,),
+            (),
+            (),
+            (),
+        )
     else:
         complex_rows = torch.view_as_complex(rows.unflatten(2, (-1, 2)))
         pairs.copy_(torch.fft.irfft(complex_rows, n=length // 2).mT)

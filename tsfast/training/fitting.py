@@ -96,7 +96,7 @@ def fit(
         devices = [] if team.device.type != "cuda" else [team.device]
         stack.enter_context(torch.random.fork_rng(devices))
         stack.enter_context(torch.enable_grad())
-        used = backends.select("training", torch.empty(0, device=team.device))
+        used, _ = backends.explain(torch.empty(0, device=team.device))
         frame = read(data, columns=columns)
         trained, trainer = _prepare(frame, chosen, team)
         _train(trained, trainer, _fingerprint(frame), folder, resume, progress)
@@ -110,7 +110,9 @@ def fit(
             "epochs": len(history.validation),
             "best_epoch": history.best_epoch,
             "validation": {
-                "crps" if chosen.loss == "crps" else "mse": history.validation[history.best_epoch - 1]
+                "crps" if chosen.loss == "crps" else "mse": history.validation[
+                    history.best_epoch - 1
+                ]
             },
             **trained._scores(frame, trainer.examples, trainer.parts.test, team),
             **({} if trained.s3 is None else {"s3_order": trained.s3.order()}),
@@ -123,7 +125,9 @@ def _check_folder(folder: Path | None, resume: bool, overwrite: bool) -> None:
     if resume and (overwrite or folder is None):
         raise ValueError("--resume needs --out, and excludes --overwrite")
     if folder is not None and not resume and not overwrite:
-        checkpoint.refuse_to_overwrite(folder, "pass --resume to go on or --overwrite to replace it")
+        checkpoint.refuse_to_overwrite(
+            folder, "pass --resume to go on or --overwrite to replace it"
+        )
     if folder is not None and folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"--out must be a folder, and {folder} is a file")
 
@@ -133,7 +137,9 @@ def _prepare(
 ) -> tuple[TrainedModel, Trainer]:
     columns = list(frame.columns)
     if settings.target:
-        settings = dataclasses.replace(settings, target=tuple(find_columns(settings.target, columns)))
+        settings = dataclasses.replace(
+            settings, target=tuple(find_columns(settings.target, columns))
+        )
     parts: Parts = split_windows(settings.split, len(frame), *window_rows(settings))
     scaler = Scaler.of(frame.iloc[: parts.train_rows])
     examples = Examples(frame, scaler, settings, team.device)
@@ -143,7 +149,9 @@ def _prepare(
     if isinstance(model, AdaWaveNet):
         rows = torch.from_numpy(scaler.standardise(frame.iloc[: parts.train_rows])[0])
         model.cluster_channels(rows, seed=settings.seed)
-    independent = isinstance(model, SCACD | DLinear) or (isinstance(model, SCANet) and not model.mixed)
+    independent = isinstance(model, SCACD | DLinear) or (
+        isinstance(model, SCANet) and not model.mixed
+    )
     if independent and 0 < len(settings.target) < len(columns):
         _log.warning(f"{settings.model} forecasts each column alone, so only the target informs it")
     timing = frequency_of(frame.index), step_seconds(frame.index)

@@ -63,7 +63,9 @@ def _summary(sums: dict[str, Tensor], count: Tensor, windows: int) -> dict[str, 
         product = (yy - y * y) * (tt - t * t)
         varies = product > 1e-18
         scores["rse"] = float((sums["mse"].sum() / spread).sqrt()) if spread > 1e-12 else None
-        scores["corr"] = float(((yt - y * t) / product.sqrt())[varies].mean()) if varies.any() else None
+        scores["corr"] = (
+            float(((yt - y * t) / product.sqrt())[varies].mean()) if varies.any() else None
+        )
     by_column = [float(v) if n else None for v, n in zip(sums["mae"] / count, count, strict=True)]
     return {**scores, "windows": windows, "column_mae": by_column}
 

@@ -21,7 +21,10 @@ TASK_RECIPES: dict[str, Options] = {
 }
 
 _PROBLEMS: dict[str, Options] = {
-    **{f"etth1-{steps}": {"split": "ett-hourly", "pred_len": steps} for steps in (96, 192, 336, 720)},
+    **{
+        f"etth1-{steps}": {"split": "ett-hourly", "pred_len": steps}
+        for steps in (96, 192, 336, 720)
+    },
     "exchange-96": {"pred_len": 96},
     "ili-24": {"seq_len": 36, "pred_len": 24},
 }

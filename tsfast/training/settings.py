@@ -47,7 +47,9 @@ class Settings:
     def __post_init__(self) -> None:
         for name in ("target", "s3"):
             value = getattr(self, name)
-            object.__setattr__(self, name, (value,) if isinstance(value, str | int) else tuple(value))
+            object.__setattr__(
+                self, name, (value,) if isinstance(value, str | int) else tuple(value)
+            )
         check_choice("model", self.model, MODELS)
         check_choice("task", self.task, ("forecast", "impute", "upsample"))
         check_choice("mask", self.mask, ("random", "extended"))

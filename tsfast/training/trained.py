@@ -139,7 +139,9 @@ class TrainedModel:
         for batch in metrics.batches(examples, range(len(frame) - history), Team(self._device)):
             assert batch.scored is not None
             errors = (self._network.predict(batch.x, batch.extras) - batch.target).square()
-            terms = torch.stack([(errors * batch.scored).sum(2), batch.scored.sum(2)]).cpu().double()
+            terms = (
+                torch.stack([(errors * batch.scored).sum(2), batch.scored.sum(2)]).cpu().double()
+            )
             count, steps = terms.shape[1:]
             rows = first + torch.arange(count)[:, None] + torch.arange(-steps, 0)
             sums.index_add_(1, rows.flatten(), terms.flatten(1))

@@ -1,0 +1,64 @@
+"""The commands that apply a saved model to a file."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import tsfast
+from tsfast.cli._options import Device, Folder, Json, Out, Reader, numbers, reads_file
+from tsfast.cli._output import print_json, print_scores, write_csv
+
+
+@reads_file
+def predict(
+    folder: Folder,
+    read: Reader,
+    out: Out = None,
+    quantiles: Annotated[str | None, Option(help="For scacd, such as 0.05,0.95.")] = None,
+    plot: Annotated[Path | None, Option(help="Also draw it, as .png, .svg or .pdf.")] = None,
+    device: Device = "cpu",
+) -> None:
+    """Forecast the steps after the end of FILE, as CSV."""
+    levels = numbers("--quantiles", quantiles, float) or []
+    model, history = tsfast.load(folder, device=device), read()
+    forecast = model.predict(history, quantiles=levels)
+    if plot is not None:
+        tsfast.data.plot_forecast(history, forecast, plot)
+    write_csv(forecast, out)
+
+
+@reads_file
+def evaluate(
+    folder: Folder,
+    read: Reader,
+    split: Annotated[str | None, Option(help="Another split than the run's, or all.")] = None,
+    batch_size: Annotated[int | None, Option(help="It changes memory, not the score.")] = None,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Score a model on the test part of FILE."""
+    model = tsfast.load(folder, device=device)
+    report = model.evaluate(read(), split=split, batch_size=batch_size)
+    if as_json:
+        print_json(report)
+    else:
+        print_scores(type(model.module).__name__.lower(), report)
+
+
+@reads_file
+def impute(folder: Folder, read: Reader, out: Out = None, device: Device = "cpu") -> None:
+    """Fill the missing values and gaps of FILE, as CSV."""
+    write_csv(tsfast.load(folder, device=device).impute(read()), out)
+
+
+@reads_file
+def upsample(folder: Folder, read: Reader, out: Out = None, device: Device = "cpu") -> None:
+    """Raise the sampling rate of FILE, as CSV."""
+    write_csv(tsfast.load(folder, device=device).upsample(read()), out)
+
+
+@reads_file
+def anomalies(folder: Folder, read: Reader, out: Out = None, device: Device = "cpu") -> None:
+    """Score and rank each row of FILE by the model's error, as CSV."""
+    write_csv(tsfast.load(folder, device=device).anomalies(read()), out)

@@ -1,0 +1,91 @@
+"""`tsfast info` and `tsfast inspect`."""
+
+import importlib.metadata
+import platform
+from typing import Annotated, Any
+
+from typer import Option
+
+import tsfast
+from tsfast.cli._options import Json, Reader, reads_file
+from tsfast.cli._output import print_json, print_table
+
+
+@reads_file
+def inspect(read: Reader, as_json: Json = False) -> None:
+    """Show how FILE is read."""
+    from tsfast.data.timeline import frequency_of
+
+    frame = read()
+    ends = [t.isoformat() if hasattr(t, "isoformat") else t for t in frame.index[[0, -1]].tolist()]
+    facts = {
+        "rows": len(frame),
+        "time_column": frame.index.name,
+        "frequency": frequency_of(frame.index),
+        "start": None if frame.index.name is None else ends[0],
+        "end": None if frame.index.name is None else ends[1],
+    }
+    means, missing = frame.mean().tolist(), frame.isna().sum().tolist()
+    if as_json:
+        print_json({**facts, "columns": list(frame.columns), "means": means, "missing": missing})
+        return
+    print_table(
+        [[key.replace("_", " "), "none" if v is None else str(v)] for key, v in facts.items()]
+    )
+    columns = zip(frame.columns, frame.min(), means, frame.max(), missing, strict=True)
+    rows = [[name, *(f"{v:.6g}" for v in values), str(count)] for name, *values, count in columns]
+    print()
+    print_table([["column", "least", "mean", "greatest", "missing"], *rows])
+
+
+def _version(package: str) -> str | None:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def info(
+    check: Annotated[bool, Option("--check", help="Test each op against its reference.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Show versions, the instruction set, threads, and each op's backend."""
+    import torch
+
+    from tsfast import backends
+    from tsfast.ops import _self_check
+
+    facts: dict[str, Any] = {
+        "tsfast": tsfast.__version__,
+        "python": platform.python_version(),
+        "torch": torch.__version__,
+        "triton": _version("triton"),
+        "instruction_set": backends.extension and backends.instruction_set(),
+        "threads": torch.get_num_threads()
+        if backends.extension is None or backends.extension.threaded
+        else 1,
+    }
+    devices = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+    ops: dict[str, dict[str, str]] = {op: {} for op in _self_check.PROBES}
+    failures = []
+    for device in map(torch.device, devices):
+        for op, row in ops.items():
+            backend, reason = backends.explain(torch.empty(0, device=device))
+            if check and backend != "reference":
+                problem = _self_check.problem(op, backend, device)
+                failures += [op] * bool(problem)
+                reason = problem or "checked"
+            row[str(device)] = f"{backend} ({reason})" if reason else backend
+    if as_json:
+        print_json({**facts, "ops": ops})
+    else:
+        print_table([[key.replace("_", " "), str(value or "none")] for key, value in facts.items()])
+        print()
+        print_table(
+            [
+                ["op", *(f"on {d}" for d in devices)],
+                *([op, *row.values()] for op, row in ops.items()),
+            ]
+        )
+    if failures:
+        raise RuntimeError(f"the check failed for {', '.join(failures)}")
