@@ -125,6 +125,18 @@ def _spectral(batch: int, length: int, channels: int, heads: int) -> Case:
     return Case("parity_spectral_mix", f"{batch}x{length}x{channels}", build, flops, moved)
 
 
+def _convolution(batch: int, length: int, channels: int) -> Case:
+    build = partial(calls.time_convolution, batch, length, channels, channels, dilation=2)
+    flops = 3 * 2 * 3 * batch * length * channels**2
+    return Case("time_convolution", f"{batch}x{length}x{channels}", build, flops)
+
+
+def _dropout(batch: int, length: int, channels: int) -> Case:
+    label, moved = f"{batch}x{length}x{channels}", 4 * batch * length * channels
+    build = partial(calls.dropout, batch, length, channels, 0.1)
+    return Case("dropout", label, build, floats_moved=moved)
+
+
 CASES = [
     _tree("ett-48", 8, 48, 7, 28, 3, 1, dropout=0.5),
     _tree("ett-96", 16, 96, 7, 28, 3, 1, dropout=0.25),
@@ -159,4 +171,8 @@ CASES = [
     _spectral(32, 192, 64, 4),
     _spectral(224, 12, 32, 4),
     _spectral(32, 192, 512, 8),
+    _convolution(224, 12, 32),
+    _convolution(32, 192, 32),
+    _convolution(8, 192, 512),
+    _dropout(32, 192, 128),
 ]

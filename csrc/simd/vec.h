@@ -108,7 +108,16 @@ TSFAST_INLINE void store_first(float* to, Vec v, Index count) {
 #if defined(__AVX512F__)
   _mm512_mask_storeu_ps(to, (1u << count) - 1, v);
 #elif defined(__AVX2__) && TSFAST_LANES == 8
-  _mm256_maskstore_ps(to, (__m256i)(lane_index() < static_cast<int>(count)), v);
+  // AVX2's masked store takes over 40 micro-operations on AMD, so overlap plain ones.
+  if (count >= 4) {
+    const Vec last = _mm256_permutevar8x32_ps(v, (__m256i)(lane_index() + static_cast<int>(count - 4)));
+    store(to, __builtin_shufflevector(v, v, 0, 1, 2, 3));
+    store(to + count - 4, __builtin_shufflevector(last, last, 0, 1, 2, 3));
+  } else {
+    if (count > 0) to[0] = v[0];
+    if (count > 1) to[1] = v[1];
+    if (count > 2) to[2] = v[2];
+  }
 #else
   for (int lane = 0; lane < count; ++lane) to[lane] = v[lane];
 #endif

@@ -144,6 +144,22 @@ def parity_spectral_mix(batch, length, heads, width):
     return Call(lambda module, *args: module.parity_spectral_mix(*args), tensors)
 
 
+def time_convolution(batch, length, channels, maps, taps=3, dilation=1, biased=True):
+    tensors = [
+        torch.randn(batch, length, channels),
+        torch.randn(maps, channels, taps) / (channels * taps) ** 0.5,
+        *([torch.randn(maps)] if biased else []),
+    ]
+    return Call(lambda module, *args: module.time_convolution(*args, dilation=dilation), tensors)
+
+
+def dropout(batch, length, channels, p, gelu=False):
+    def function(module, x, seed=None):
+        return module.dropout(x, p, gelu=gelu, seed=seed)
+
+    return Call(function, [torch.randn(batch, length, channels) * 2], seed={"seed": 2**41 + 3})
+
+
 @dataclass
 class Op:
     """Arguments of `build` after the batch. The first example serves the tests that need just one."""
@@ -322,5 +338,36 @@ OPS = {
             (40, dict(length=250, heads=1, width=70)),
         ],
         _drawn(length=_upto(70), heads=_upto(3), width=_upto(13)),
+    ),
+    "time_convolution": Op(
+        time_convolution,
+        [
+            dict(length=12, channels=7, maps=5, dilation=2),
+            dict(length=1, channels=1, maps=1, taps=1, biased=False),
+            dict(length=3, channels=35, maps=70, taps=4, dilation=3),
+        ],
+        [
+            (224, dict(length=12, channels=32, maps=32, dilation=4)),
+            (2, dict(length=1000, channels=130, maps=3, taps=5, dilation=100)),
+        ],
+        _drawn(
+            length=_upto(40),
+            channels=_upto(20),
+            maps=_upto(70),
+            taps=_upto(6),
+            dilation=_upto(9),
+            biased=st.booleans(),
+        ),
+    ),
+    "dropout": Op(
+        dropout,
+        [
+            dict(length=12, channels=7, p=0.25, gelu=True),
+            dict(length=1, channels=1, p=0.5),
+            dict(length=9, channels=2, p=0.0, gelu=True),
+            dict(length=9, channels=2, p=1.0),
+        ],
+        [(32, dict(length=192, channels=33, p=0.1, gelu=True)), (1, dict(length=3, channels=5000, p=0.9))],
+        _drawn(length=_upto(40), channels=_upto(20), p=st.just(0.3), gelu=st.booleans()),
     ),
 }

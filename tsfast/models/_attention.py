@@ -3,6 +3,8 @@
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from tsfast import ops
+
 
 class EncoderLayer(nn.Module):
     """Post-norm, with GELU.
@@ -15,20 +17,21 @@ class EncoderLayer(nn.Module):
         self, d_model: int, d_ff: int, heads: int, dropout: float, attention_dropout: float
     ) -> None:
         super().__init__()
-        self.heads, self.attention_dropout = heads, attention_dropout
+        self.heads, self.dropout, self.attention_dropout = heads, dropout, attention_dropout
         self.query_key_value = nn.Linear(d_model, 3 * d_model)
         self.output = nn.Linear(d_model, d_model)
         self.first_norm = nn.LayerNorm(d_model)
         self.widen = nn.Linear(d_model, d_ff)
         self.narrow = nn.Linear(d_ff, d_model)
         self.second_norm = nn.LayerNorm(d_model)
-        self.dropout = nn.Dropout(dropout)
 
     def forward(self, x: Tensor) -> Tensor:
         projected = self.query_key_value(x).unflatten(2, (3, self.heads, -1))
         query, key, value = (part.transpose(1, 2) for part in projected.unbind(2))
         rate = self.attention_dropout if self.training else 0.0
         attended = F.scaled_dot_product_attention(query, key, value, dropout_p=rate)
-        x = self.first_norm(x + self.dropout(self.output(attended.transpose(1, 2).flatten(2))))
-        hidden = self.dropout(F.gelu(self.widen(x)))
-        return self.second_norm(x + self.dropout(self.narrow(hidden)))
+        x = self.first_norm(x + self._dropped(self.output(attended.transpose(1, 2).flatten(2))))
+        return self.second_norm(x + self._dropped(self.narrow(self._dropped(self.widen(x), gelu=True))))
+
+    def _dropped(self, x: Tensor, gelu: bool = False) -> Tensor:
+        return ops.dropout(x, self.dropout, training=self.training, gelu=gelu)

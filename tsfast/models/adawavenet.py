@@ -55,13 +55,14 @@ class AdaWaveNet(Forecaster):
         check_int("layers", layers, least=0)
         for name, size in dict(d_model=d_model, d_ff=d_ff, heads=heads, upsample=upsample).items():
             check_int(name, size)
+        check_number("dropout", dropout, 0, 1)
         check_number("attention_dropout", attention_dropout, 0, 1)
         check_choice("form", form, ("authors", "paper"))
         if d_model % heads:
             raise ValueError(f"heads must divide d_model={d_model}; got {heads}")
         if interpolate and pred_len != seq_len * upsample:
             raise ValueError(f"interpolate needs pred_len={seq_len * upsample}; got {pred_len}")
-        self.upsample, self.interpolate = upsample, interpolate
+        self.upsample, self.interpolate, self.dropout = upsample, interpolate, dropout
         self.padded_len = length = padded_length(seq_len, levels)
         self.decomposition = Decomposition(window)
         self.levels = nn.ModuleList(
@@ -69,7 +70,7 @@ class AdaWaveNet(Forecaster):
             for level in range(levels)
         )
         coarsest = length >> levels
-        self.embedding = nn.Sequential(nn.Linear(coarsest, d_model), nn.Dropout(dropout))
+        self.embedding = nn.Linear(coarsest, d_model)
         self.encoder = nn.Sequential(
             *(EncoderLayer(d_model, d_ff, heads, dropout, attention_dropout) for _ in range(layers))
         )
@@ -111,7 +112,8 @@ class AdaWaveNet(Forecaster):
         for level in self.levels:
             approximation, *skip = level(approximation)
             skips.append(skip)
-        tokens = self.encoder(self.embedding(approximation.mT.contiguous()))
+        tokens = self.embedding(approximation.mT.contiguous())
+        tokens = self.encoder(ops.dropout(tokens, self.dropout, training=self.training))
         approximation = self.unembedding(self.encoder_norm(tokens)).mT
         for level, (skip, detail) in zip(reversed(self.levels), reversed(skips), strict=True):
             assert isinstance(level, _Level)

@@ -62,7 +62,7 @@ class SCACD(Forecaster):
         self.decode_spread = nn.Linear(steps, steps, bias=False)
         self.latent_diagonal = nn.Parameter(torch.full((latent,), -3.0)) if learn_diagonal else None
         self.step_diagonal = nn.Parameter(torch.zeros(steps)) if learn_diagonal else None
-        self.attention = _StepAttention(steps) if attention else None
+        self.attention = _StepAttention(steps, pred_len) if attention else None
 
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
@@ -94,9 +94,8 @@ class SCACD(Forecaster):
         windows = torch.stack([series[:, : self.window], series[:, -self.window :]], dim=1)
         means = self.encode_mean(windows)
         state = self.next_mean(means.flatten(1))
-        if noise is None:
-            y = self.decode_mean(self.decode(state[:, None]))
-        else:
+        y = centre = self.decode_mean(self.decode(state[:, None]))
+        if noise is not None:
             state_noise, step_noise = noise.flatten(0, 1).split([self.latent, self.steps], dim=-1)
             u = self.encode_spread(self.encode(windows) - means)
             factor = (u * self.next_factor[:2, None]).mT @ u + self.next_factor[2]
@@ -104,7 +103,8 @@ class SCACD(Forecaster):
             y = self.decode_mean(hidden)
             factor = self.decode_spread(hidden - y)[..., None]
             y = self._draw(y, factor, step_noise[:, :, None], self.step_diagonal)[:, :, 0]
-        y = y[..., -self.pred_len :] if self.attention is None else self.attention(y, self.pred_len)
+        last = y[..., -self.pred_len :]
+        y = last if self.attention is None else last + self.attention(centre, y)
         y = y.unflatten(0, (x.shape[0], self.channels)).permute(0, 2, 3, 1)
         return torch.addcmul(mean[:, None], y, std[:, None])
 
@@ -125,19 +125,20 @@ def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
 
 
 class _StepAttention(nn.Module):
-    """One head, on tokens that are a step's value times a vector plus that step's embedding."""
+    """One head. A step's query and key are its value times a vector, plus its own embedding.
 
-    def __init__(self, steps: int) -> None:
+    Both come from the forecast without noise, so all draws share one matrix of weights.
+    """
+
+    def __init__(self, steps: int, outputs: int) -> None:
         super().__init__()
-        # Query, key and value.
-        self.scales = nn.Parameter(torch.randn(3, _ATTENTION_WIDTH) / 2)
-        self.positions = nn.Parameter(torch.randn(3, steps, _ATTENTION_WIDTH) / 2)
-        self.output = nn.Parameter(torch.zeros(_ATTENTION_WIDTH))
+        self.scales = nn.Parameter(torch.randn(2, _ATTENTION_WIDTH, 1) / 4)
+        self.queries = nn.Parameter(torch.randn(_ATTENTION_WIDTH, outputs) / 4)
+        self.keys = nn.Parameter(torch.randn(_ATTENTION_WIDTH, steps) / 4)
+        self.gain = nn.Parameter(torch.zeros(()))
 
-    def forward(self, y: Tensor, count: int) -> Tensor:
-        """The last `count` steps of the result, for `y` of `[series, draws, steps]`."""
-        last = y[..., -count:]
-        query = torch.addcmul(self.positions[0, -count:], last[..., None], self.scales[0])
-        key = torch.addcmul(self.positions[1], y[..., None], self.scales[1])
-        value = torch.addcmul(self.positions[2], y[..., None], self.scales[2])
-        return last + F.scaled_dot_product_attention(query, key, value) @ self.output
+    def forward(self, centre: Tensor, draws: Tensor) -> Tensor:
+        """From `[series, 1, steps]` and `[series, draws, steps]` to `[series, draws, outputs]`."""
+        queries = torch.addcmul(self.queries, centre[..., -self.queries.shape[1] :], self.scales[0])
+        keys = torch.addcmul(self.keys, centre, self.scales[1])
+        return self.gain * ((queries.mT @ keys).softmax(-1) @ draws.mT).mT

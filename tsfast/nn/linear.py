@@ -18,14 +18,14 @@ class TimeLinear(nn.Linear):
 
 
 class GroupedLinear(nn.Module):
-    """A linear map over time for each cluster of channels, in one batched product.
+    """A linear map over time for each cluster of channels, as one matrix product per cluster.
 
     Channels start dealt out in turn. `assign` or `cluster` regroups them, and the grouping is part
     of the `state_dict`.
     """
 
     assignment: Tensor
-    _slots: Tensor
+    _order: Tensor
     _places: Tensor
 
     def __init__(self, in_steps: int, out_steps: int, channels: int, *, clusters: int = 1) -> None:
@@ -40,16 +40,10 @@ class GroupedLinear(nn.Module):
         self._lay_out([channel % clusters for channel in range(channels)])
 
     def _lay_out(self, assignment: list[int]) -> None:
-        """Pad every cluster to the size of the largest."""
-        members: list[list[int]] = [[] for _ in self.weight]
-        for channel, cluster in enumerate(assignment):
-            members[cluster].append(channel)
-        width = max(map(len, members))
-        slots, places = [0] * (width * len(members)), [0] * len(assignment)
-        for cluster, channels in enumerate(members):
-            for place, channel in enumerate(channels, start=cluster * width):
-                slots[place], places[channel] = channel, place
-        self.register_buffer("_slots", self.assignment.new_tensor(slots), persistent=False)
+        order = sorted(range(len(assignment)), key=assignment.__getitem__)
+        places = sorted(range(len(order)), key=order.__getitem__)
+        self._sizes = [assignment.count(cluster) for cluster in range(len(self.weight))]
+        self.register_buffer("_order", self.assignment.new_tensor(order), persistent=False)
         self.register_buffer("_places", self.assignment.new_tensor(places), persistent=False)
 
     def assign(self, assignment: Tensor) -> None:
@@ -73,16 +67,15 @@ class GroupedLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         check_sequence("x", x)
-        clusters, out_steps, in_steps = self.weight.shape
+        in_steps = self.weight.shape[2]
         if x.shape[1:] != (in_steps, len(self.assignment)):
             raise ValueError(
                 f"x must be [batch, {in_steps}, {len(self.assignment)}]; got shape {list(x.shape)}"
             )
-        slots, batch = len(self._slots), x.shape[0]
-        rows = x.permute(2, 0, 1).index_select(0, self._slots)
-        rows = rows.reshape(clusters, slots // clusters * batch, in_steps)
-        y = torch.baddbmm(self.bias[:, None], rows, self.weight.mT)
-        return y.view(slots, batch, out_steps).index_select(0, self._places).permute(1, 2, 0)
+        groups = x.permute(2, 0, 1).index_select(0, self._order).split(self._sizes)
+        layers = zip(groups, self.weight.unbind(), self.bias.unbind(), strict=True)
+        y = torch.cat([F.linear(rows, weight, bias) for rows, weight, bias in layers])
+        return y.index_select(0, self._places).permute(1, 2, 0)
 
 
 def _k_means(points: Tensor, clusters: int, seed: int, starts: int = 10) -> Tensor:

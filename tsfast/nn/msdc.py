@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
+from tsfast import ops
 from tsfast.nn.convolution import TimeConvolution
-from tsfast.ops._checks import check_int, check_sequence
+from tsfast.ops._checks import check_int, check_number
 
 
 class MSDC(nn.Module):
@@ -22,14 +23,13 @@ class MSDC(nn.Module):
         super().__init__()
         check_int("channels", channels)
         check_int("kernel_size", kernel_size)
+        check_number("dropout", dropout, 0, 1)
         for dilation in dilations:
             check_int("each of dilations", dilation)
         self.convolutions = nn.Sequential(
             *(TimeConvolution(channels, channels, kernel_size, dilation) for dilation in dilations)
         )
-        self.activation = nn.GELU()
-        self.dropout = nn.Dropout(dropout)
+        self.dropout = dropout
 
     def forward(self, x: Tensor) -> Tensor:
-        check_sequence("x", x)
-        return self.dropout(self.activation(self.convolutions(x)))
+        return ops.dropout(self.convolutions(x), self.dropout, training=self.training, gelu=True)

@@ -71,6 +71,8 @@ PROBES: dict[str, tuple[list[tuple[int, ...]], Callable[..., Sequence[Tensor]]]]
         ],
         _mixes,
     ),
+    "time_convolution": ([_X, (5, 3, 3), (5,)], lambda m, *t: [m.time_convolution(*t, dilation=2)]),
+    "dropout": ([_X], lambda m, x: [m.dropout(x, 0.25, gelu=True, seed=1)]),
 }
 
 
