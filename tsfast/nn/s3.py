@@ -114,7 +114,7 @@ def scores_of(layer: Any) -> Tensor:
     return vector if vector.dim() == 1 else vector.sum(tuple(range(vector.dim() - 1)))
 
 
-def shuffle(x: Tensor, layers: Iterable[Any], scores: list[Tensor], temperature: float) -> Tensor:
+def shuffle(x: Tensor, layers: Iterable[Any], scores: list[Tensor], temperature: float, stitch_offset: Tensor | None = None) -> Tensor:
     """Run layers of this module or of the package's."""
     stitch = []
     for layer, own in zip(layers, scores, strict=True):
@@ -124,8 +124,9 @@ def shuffle(x: Tensor, layers: Iterable[Any], scores: list[Tensor], temperature:
             stitch += [layer.w_avg.weight.view(2), layer.w_avg.bias]
         else:
             stitch += [layer.weights.softmax(0), own.new_zeros(1)]
+    weights = torch.cat(stitch).view(-1, 3)
     return ops.segment_shuffle(
-        *(x, torch.cat(scores), torch.cat(stitch).view(-1, 3)),
+        *(x, torch.cat(scores), weights if stitch_offset is None else weights + stitch_offset),
         segments=[int(own.shape[0]) for own in scores],
         temperature=temperature,
     )
