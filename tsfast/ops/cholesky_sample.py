@@ -34,6 +34,19 @@ class _CholeskySample(FusedOp):
     def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
         return [inputs[0].new_empty(inputs[2].shape)]
 
+    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
+        """The files of kernels/cholesky_sample say what each path keeps. The CPU keeps nothing."""
+        if backend != "triton":
+            return []
+        (count, size, rank), draws, path = inputs[1].shape, inputs[2].shape[1], options[0]
+        shapes = [(size, size)]
+        if path == RANK_ONE:
+            shapes = [(1, size), (draws, size)]
+        elif path == LOW_RANK:
+            shapes = [(size, rank + 1), (rank + draws, rank)]
+        dtype = torch.float64 if path == LOW_RANK else torch.float32
+        return [inputs[0].new_empty((count, *shape), dtype=dtype) for shape in shapes]
+
 
 class _CovarianceSample(_CholeskySample):
     name = "covariance_sample"

@@ -12,7 +12,7 @@ from tsfast.ops._checks import (
     check_shape,
     check_tensor,
 )
-from tsfast.ops._fused import FusedOp
+from tsfast.ops._fused import FusedOp, Options, Tensors
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 _MAX_WINDOW = 2**31 - 1
@@ -23,6 +23,11 @@ class _Decompose(FusedOp):
     inputs = ("x", "mask", "windows")
     activations = 2
     outputs = 2
+
+    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
+        """Triton keeps the number of observed points in each window."""
+        mask = inputs[1]
+        return [mask.new_empty(mask.shape)] if backend == "triton" and mask is not None else []
 
 
 _OP = _Decompose()

@@ -1,5 +1,6 @@
 """One level of the lifting scheme, in either direction."""
 
+import torch
 from torch import Tensor
 
 from tsfast import backends, reference
@@ -16,6 +17,12 @@ class _Lifting(FusedOp):
     kernels = "lifting"
     inputs = ("x", "detail", *(f"{name}{i}" for name in ("predict", "update") for i in range(4)))
     activations = 2
+
+    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
+        """Triton keeps the result of the first step."""
+        batch, length, channels = inputs[0].shape
+        shape = (batch, length // 2 if inputs[1] is None else length, channels)
+        return [inputs[0].new_empty(shape, dtype=torch.float32)] if backend == "triton" else []
 
 
 class _Split(_Lifting):

@@ -32,6 +32,12 @@ class _SciTree(FusedOp):
         x, w1, _, w2, _, _ = inputs
         batch, length, channels = x.shape
         blocks, _, hidden_channels, group_channels, first_taps = w1.shape
+        if backend == "triton":  # Every stage's input, branch and hidden units: kernels/sci_tree.
+            stages, padded = 2 * levels_of(blocks), (length + blocks) // (blocks + 1) * (blocks + 1)
+            places = stages * padded + 4 * blocks * (w2.shape[-1] - 1)
+            state = channels * batch * padded
+            shapes = [(stages + 1, state), (stages, state), (hidden_channels * batch * places,)]
+            return [x.new_empty(shape, dtype=torch.float32) for shape in shapes]
         padding = first_taps + w2.shape[-1] - 2
         # A bound on Plan::row_floats_above in csrc/ops/sci_tree/plan.h, summed over all tiles:
         # each row has under 48 floats of slack, and every tile but two has at least 4 samples.

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from tsfast import backends, reference
 from tsfast.ops._checks import check_int, check_number, check_sequence, check_weight
-from tsfast.ops._fused import FusedOp
+from tsfast.ops._fused import FusedOp, Options, Tensors
 
 # The gradient of n scores takes a few n x n matrices.
 MAX_SEGMENTS = 4096
@@ -15,6 +16,11 @@ MAX_SEGMENTS = 4096
 class _SegmentShuffle(FusedOp):
     name = kernels = "segment_shuffle"
     inputs = ("x", "scores", "stitch")
+
+    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
+        """Triton keeps what passes between the layers."""
+        shape = (len(options) - 2, *inputs[0].shape)
+        return [inputs[0].new_empty(shape, dtype=torch.float32)] if backend == "triton" else []
 
 
 _OP = _SegmentShuffle()

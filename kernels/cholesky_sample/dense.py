@@ -1,0 +1,160 @@
+"""Small matrices: a program keeps a few in registers, and eliminates one column at a time.
+
+The backward pass undoes the elimination from the last column. With l the column, A the symmetric
+gradient of the columns after it, and b = dL[:, j] - 2 A l, column j of A is b / (2 l_j) below the
+diagonal and (b_j - sum_{i > j} b_i l_i / l_j) / (2 l_j) on it.
+"""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from tsfast.kernels import _common as common
+from tsfast.kernels._common import View, kernel, load, store, view
+from tsfast.kernels.cholesky_sample.problem import diag_of
+
+_EPS = tl.constexpr(2.0**-23)
+
+
+@triton.jit
+def _axes(ITEMS: tl.constexpr, SIZE: tl.constexpr) -> tuple[tl.tensor, ...]:
+    item = (tl.program_id(0) * ITEMS + tl.arange(0, ITEMS))[:, None, None]
+    return item, tl.arange(0, SIZE)[None, :, None], tl.arange(0, SIZE)[None, None, :]
+
+
+@triton.jit
+def _eliminate(
+    matrix: tl.tensor, least: tl.tensor, size: tl.tensor, i: tl.tensor, j: tl.tensor, CLAMPS: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """The lower factor, and from 1 the first pivot that is not above `least`, or else 0."""
+    failed = tl.zeros([matrix.shape[0], 1, 1], tl.int32)
+    for k in range(size):
+        column = tl.sum(tl.where(j == k, matrix, 0.0), 2, keep_dims=True)
+        row = tl.sum(tl.where(i == k, matrix, 0.0), 1, keep_dims=True)
+        pivot = tl.sum(tl.where(i == k, column, 0.0), 1, keep_dims=True)
+        bound = tl.sum(tl.where(i == k, least, 0.0), 1, keep_dims=True)
+        if CLAMPS:  # The true pivot is at least the added diagonal, whatever rounding says.
+            pivot = tl.where(pivot < bound, bound, pivot)
+        else:
+            failed = tl.where((failed == 0) & ~(pivot > bound), k + 1, failed)
+        root = tl.sqrt(pivot)
+        column = tl.where(i == k, root, column * (1 / root))
+        matrix = tl.where((i > k) & (j > k), matrix - column * (row * (1 / root)), matrix)
+        matrix = tl.where(j == k, column, matrix)
+    return tl.where((i >= j) & (i < size), matrix, 0.0), failed
+
+
+@kernel
+def _sample(
+    problem: Any,
+    y: View,
+    report: View,
+    saved: View,
+    count: tl.tensor,
+    size: tl.tensor,
+    rank: tl.tensor,
+    draws: tl.tensor,
+    ITEMS: tl.constexpr,
+    SIZE: tl.constexpr,
+) -> None:
+    """With `report`, the second input is the covariance itself."""
+    item, i, j = _axes(ITEMS, SIZE)
+    rows, columns = (item < count) & (i < size), (item < count) & (j < size)
+    if report is None:
+        diag = diag_of(problem, item, i, rows)
+        matrix = tl.where(i == j, diag, 0.0)
+        for k in range(rank):
+            matrix += load(problem[1], item, i, k, rows) * load(problem[1], item, j, k, columns)
+        lower, failed = _eliminate(matrix, diag, size, i, j, True)
+    else:
+        given = (load(problem[1], item, i, j, rows & columns) + load(problem[1], item, j, i, rows & columns)) / 2
+        entries = tl.where(rows, load(problem[1], item, i, i, rows), 1.0).to(tl.float64)
+        scale = tl.sum(tl.where(rows, tl.abs(entries), 0.0), 1, keep_dims=True) / size
+        step, jitter = tl.where(scale > 0, scale, 1.0) / 1e6, tl.zeros_like(scale)
+        lower, failed, attempt = given, tl.full([ITEMS, 1, 1], 1, tl.int32), 0
+        while (attempt < 5) & (tl.max(failed) > 0):
+            if attempt > 0:
+                jitter = tl.where(failed > 0, step, jitter)
+                step *= 10
+            shifted = tl.where(i == j, entries + jitter, given.to(tl.float64))
+            exact, failed = _eliminate(shifted, (entries + jitter) * _EPS, size, i, j, False)
+            lower = tl.where(failed > 0, float("nan"), exact.to(tl.float32))
+            attempt += 1
+        store(report, item, 0, 0, jitter, item < count)
+        store(report, item, 0, 1, failed, item < count)
+    store(saved, item, j, i, lower, rows & columns)  # Transposed, so that columns are contiguous.
+    mean = load(problem[0], item, 0, i, rows)
+    for k in range(draws):
+        spread = tl.sum(lower * load(problem[2], item, k, j, columns), 2, keep_dims=True)
+        store(y, item, k, i, mean + spread, rows)
+
+
+@kernel
+def _sample_backward(
+    problem: Any,
+    grad_y: View,
+    grads: Any,
+    saved: View,
+    count: tl.tensor,
+    size: tl.tensor,
+    rank: tl.tensor,
+    draws: tl.tensor,
+    IS_COVARIANCE: tl.constexpr,
+    ITEMS: tl.constexpr,
+    SIZE: tl.constexpr,
+) -> None:
+    item, i, j = _axes(ITEMS, SIZE)
+    rows, columns = (item < count) & (i < size), (item < count) & (j < size)
+    lower = load(saved, item, j, i, rows & columns)
+    grad_lower, grad_mean = tl.zeros_like(lower), tl.zeros([ITEMS, SIZE, 1], tl.float32)
+    for k in range(draws):
+        g = load(grad_y, item, k, i, rows)
+        grad_mean += g
+        grad_lower += g * load(problem[2], item, k, j, columns)
+        store(grads[2], item, k, j, tl.sum(g * lower, 1, keep_dims=True), columns)
+    store(grads[0], item, 0, i, grad_mean, rows)
+    if grads[1] is not None or grads[3] is not None:
+        total = tl.zeros_like(lower)
+        for done in range(size):
+            k = size - 1 - done
+            across = load(saved, item, k, j, columns)
+            inverse = 1 / tl.where(item < count, load(saved, item, k, k, item < count), 1.0)
+            b = tl.sum(tl.where(j == k, grad_lower, 0.0) - 2 * total * across, 2, keep_dims=True)
+            weights = tl.where(i == k, 1.0, -load(saved, item, k, i, rows) * inverse)
+            own = tl.sum(tl.where(i >= k, b * weights, 0.0), 1, keep_dims=True)
+            column = tl.where(i == k, own, tl.where(i > k, b, 0.0)) * (inverse / 2)
+            total = tl.where(j == k, column, tl.where(i == k, tl.permute(column, [0, 2, 1]), total))
+        if IS_COVARIANCE:
+            store(grads[1], item, i, j, total, rows & columns)
+        else:
+            store(grads[3], item, 0, i, tl.sum(tl.where(i == j, total, 0.0), 2, keep_dims=True), rows)
+            if grads[1] is not None:
+                for k in range(rank):
+                    product = tl.sum(total * load(problem[1], item, j, k, columns), 2, keep_dims=True)
+                    store(grads[1], item, i, k, 2 * product, rows)
+
+
+def _launch(function: Any, inputs: Any, *arguments: Any, **constants: Any) -> None:
+    (count, size, rank), draws = inputs[1].shape, inputs[2].shape[1]
+    padded = common.block(size, 8, 64)
+    items = max(512 // padded**2, 1)
+    common.launch(
+        *(function, triton.cdiv(count, items), *arguments, count, size, rank, draws),
+        ITEMS=items,
+        SIZE=padded,
+        num_warps=2 if padded <= 16 else 4 if padded == 32 else 8,
+        **constants,
+    )
+
+
+def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
+    report = outputs[1] if len(outputs) > 1 else None
+    _launch(_sample, inputs, problem, outputs[0], report, view(saved[0] if saved else None))
+
+
+def backward(
+    inputs: Any, problem: Any, grad_y: View, grads: Any, saved: Any, is_covariance: bool = False
+) -> None:
+    arguments = (problem, grad_y, tuple(grads), view(saved[0]))
+    _launch(_sample_backward, inputs, *arguments, IS_COVARIANCE=is_covariance)

@@ -1,0 +1,110 @@
+"""A low rank, as a scan over the rows f of the factor, in float64. From S = I and h = 0:
+
+    v = S f      D = sqrt(d + f.v)      w = v / D      y = mean + D noise + f.h
+    S -= w w^T   h += w noise
+
+Forward saves each row's w and D, and the last S and h. Backward restores earlier ones from those.
+"""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+
+from tsfast.kernels import _common as common
+from tsfast.kernels._common import View, address, kernel, load, store, view
+from tsfast.kernels.cholesky_sample.problem import DRAWS, diag_of, draw_tile
+
+
+@kernel
+def _sample(
+    problem: Any,
+    y: View,
+    gains: View,
+    finals: View,
+    size: tl.tensor,
+    rank: tl.tensor,
+    draws: tl.tensor,
+    RANK: tl.constexpr,
+) -> None:
+    """Column `rank` of `gains` is D. The rows of `finals` are those of S, then each draw's h."""
+    item, k = draw_tile(draws)
+    a, b, leads = tl.arange(0, RANK)[:, None], tl.arange(0, RANK)[None, :], tl.min(k) == 0
+    remaining, state = (a == b).to(tl.float64), tl.zeros([DRAWS, RANK], tl.float64)
+    for i in range(size):
+        f = load(problem[1], item, i, b, b < rank).to(tl.float64)
+        v = tl.sum(remaining * tl.trans(f), 0, keep_dims=True)
+        diagonal = tl.sqrt(diag_of(problem, item, i, item >= 0) + tl.sum(f * v))
+        gain, noise = v / diagonal, load(problem[2], item, k, i, k < draws)
+        mean = load(problem[0], item, 0, i, item >= 0)
+        store(y, item, k, i, mean + diagonal * noise + tl.sum(f * state, 1, keep_dims=True), k < draws)
+        remaining -= tl.trans(gain) * gain
+        state += gain * noise
+        if gains is not None:
+            tl.store(address(gains, item, i, b), gain, (b < rank) & leads)
+            tl.store(address(gains, item, i, rank), diagonal, leads)
+    if gains is not None:
+        tl.store(address(finals, item, a, b), remaining, (a < rank) & (b < rank) & leads)
+        tl.store(address(finals, item, rank + k, b), state, (k < draws) & (b < rank))
+
+
+@kernel
+def _sample_backward(
+    problem: Any,
+    grad_y: View,
+    grad_noise: View,
+    gains: View,
+    finals: View,
+    partials: View,
+    size: tl.tensor,
+    rank: tl.tensor,
+    draws: tl.tensor,
+    RANK: tl.constexpr,
+) -> None:
+    """A row of `partials` is these draws' share of the gradients of f, the mean and d."""
+    item, k = draw_tile(draws)
+    a, b, own = tl.arange(0, RANK)[:, None], tl.arange(0, RANK)[None, :], tl.program_id(0)
+    remaining = tl.load(address(finals, item, a, b), (a < rank) & (b < rank), other=0.0)
+    state = tl.load(address(finals, item, rank + k, b), (k < draws) & (b < rank), other=0.0)
+    grad_remaining, grad_state = tl.zeros_like(remaining), tl.zeros_like(state)
+    for done in range(size):
+        i = size - 1 - done
+        f = load(problem[1], item, i, b, b < rank).to(tl.float64)
+        gain = tl.load(address(gains, item, i, b), b < rank, other=0.0)
+        diagonal = tl.load(address(gains, item, i, rank))
+        g, noise = load(grad_y, item, k, i, k < draws), load(problem[2], item, k, i, k < draws)
+        remaining += tl.trans(gain) * gain
+        state -= gain * noise
+        store(grad_noise, item, k, i, g * diagonal + tl.sum(grad_state * gain, 1, keep_dims=True), k < draws)
+        grad_gain = tl.sum(grad_state * noise, 0, keep_dims=True)
+        grad_gain -= 2 * tl.sum(grad_remaining * tl.trans(gain), 0, keep_dims=True)
+        grad_square = (tl.sum(g * noise) - tl.sum(grad_gain * gain) / diagonal) / (2 * diagonal)
+        grad_v = grad_gain / diagonal + grad_square * f
+        grad_f = tl.sum(g * state, 0, keep_dims=True) + grad_square * diagonal * gain
+        grad_f += tl.sum(remaining * tl.trans(grad_v), 0, keep_dims=True)
+        grad_remaining += (tl.trans(grad_v) * f + tl.trans(f) * grad_v) / 2
+        grad_state += g * f
+        store(partials, own, i, b, grad_f, b < rank)
+        store(partials, own, i, rank, tl.sum(g), item >= 0)
+        store(partials, own, i, rank + 1, grad_square, item >= 0)
+
+
+def _launch(function: Any, inputs: Any, *arguments: Any) -> None:
+    (count, size, rank), draws = inputs[1].shape, inputs[2].shape[1]
+    programs, padded = count * triton.cdiv(draws, DRAWS.value), common.block(rank, 4, 32)
+    common.launch(function, programs, *arguments, size, rank, draws, RANK=padded, num_warps=max(padded // 8, 1))
+
+
+def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
+    _launch(_sample, inputs, problem, outputs[0], *map(view, saved or (None, None)))
+
+
+def backward(inputs: Any, problem: Any, grad_y: View, grads: Any, saved: Any) -> None:
+    (count, size, rank), tiles = inputs[1].shape, triton.cdiv(inputs[2].shape[1], DRAWS.value)
+    partials = common.floats(inputs[0], count, tiles, size, rank + 2)
+    _launch(_sample_backward, inputs, problem, grad_y, grads[2], *map(view, saved), view(partials.flatten(0, 1)))
+    shares = {1: partials[..., :rank], 0: partials[:, :, None, :, rank], 3: partials[:, :, None, :, rank + 1]}
+    for index, share in shares.items():
+        if grads[index] is not None:
+            grads[index][0].copy_(torch.sum(share, 1))

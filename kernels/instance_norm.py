@@ -1,0 +1,98 @@
+"""instance_norm: a program takes some channels of one sample, and crosses time twice.
+
+The moments are summed in float64 around the first step, so a large offset costs no accuracy. With y
+the normalised value, g its gradient and n observed points,
+    d x = (g - mean(g) - y mean(g y)) / std + (d mean + y d std) / n.
+"""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from tsfast.kernels import _common as common
+from tsfast.kernels._common import View, kernel, load, store, view
+
+
+@triton.jit
+def _observed(mask: View, sample: tl.tensor, t: tl.tensor, c: tl.tensor, inside: tl.tensor) -> tl.tensor:
+    if mask is not None:
+        inside = load(mask, sample, t, c, inside) > 0
+    return inside
+
+
+@kernel
+def _normalise(
+    x: View,
+    mask: View,
+    y: View,
+    mean: View,
+    std: View,
+    grad_x: View,
+    length: tl.tensor,
+    channels: tl.tensor,
+    eps: tl.tensor,
+    STEPS: tl.constexpr,
+    CHANNELS: tl.constexpr,
+) -> None:
+    """With `grad_x` this is the backward pass, and `y`, `mean` and `std` are incoming gradients."""
+    tiles = tl.cdiv(channels, CHANNELS)
+    sample, steps = tl.program_id(0) // tiles, tl.arange(0, STEPS)[:, None]
+    c = tl.program_id(0) % tiles * CHANNELS + tl.arange(0, CHANNELS)[None, :]
+    origin = load(x, sample, 0, c, _observed(mask, sample, 0, c, c < channels))
+    origin = tl.where(origin * 0 == 0, origin, 0.0).to(tl.float64)
+    zeros = tl.zeros([STEPS, CHANNELS], tl.float64)
+    sums, squares, grads, products, counts = zeros, zeros, zeros, zeros, zeros.to(tl.int32)
+    for first in range(0, length, STEPS):
+        t = first + steps
+        seen = _observed(mask, sample, t, c, (t < length) & (c < channels))
+        shifted = tl.where(seen, load(x, sample, t, c, seen) - origin, 0.0)
+        sums += shifted
+        squares += shifted * shifted
+        counts += seen.to(tl.int32)
+        if grad_x is not None:
+            g = load(y, sample, t, c, seen)
+            grads += g
+            products += g * shifted
+    count = tl.maximum(tl.sum(counts, 0, keep_dims=True), 1)
+    offset = tl.sum(sums, 0, keep_dims=True) / count
+    variance = (tl.sum(squares, 0, keep_dims=True) / count - offset * offset).to(tl.float32)
+    deviation, centre = tl.sqrt(tl.where(variance < 0, 0.0, variance) + eps), origin + offset
+    if grad_x is None:
+        store(mean, sample, 0, c, centre, c < channels)
+        store(std, sample, 0, c, deviation, c < channels)
+    else:
+        grad_sum = tl.sum(grads, 0, keep_dims=True)
+        along = (tl.sum(products, 0, keep_dims=True) - grad_sum * offset).to(tl.float32) / deviation
+        slope = (load(std, sample, 0, c, c < channels) - along / deviation) / count
+        constant = load(mean, sample, 0, c, c < channels) / count
+        mean_grad = (grad_sum / count).to(tl.float32)
+    for first in range(0, length, STEPS):
+        t = first + steps
+        inside = (t < length) & (c < channels)
+        seen = _observed(mask, sample, t, c, inside)
+        value = tl.where(seen, (load(x, sample, t, c, seen) - centre).to(tl.float32), 0.0) / deviation
+        if grad_x is None:
+            store(y, sample, t, c, value, inside)
+        else:
+            total = (load(y, sample, t, c, seen) - mean_grad) / deviation + constant + value * slope
+            store(grad_x, sample, t, c, tl.where(seen, total, 0.0), inside)
+
+
+def _run(inputs: Any, results: Any, grad_x: Any, eps: float) -> None:
+    batch, length, channels = inputs[0].shape
+    width = common.block(channels, 4, 32)
+    common.launch(
+        *(_normalise, batch * triton.cdiv(channels, width)),
+        *(*map(view, (*inputs, *results, grad_x)), length, channels, float(eps)),
+        STEPS=512 // width,
+        CHANNELS=width,
+    )
+
+
+def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
+    _run(inputs, outputs, None, options[0])
+
+
+def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
+    _run(inputs, [common.or_zeros(grad, inputs[0]) for grad in incoming], grads[0], options[0])
