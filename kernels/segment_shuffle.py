@@ -22,7 +22,7 @@ _BLOCK = 512
 @triton.jit
 def _rank(scores: tl.tensor, count: tl.tensor, segment: tl.tensor) -> tl.tensor:
     """Its place in the stable descending order, where NaN comes first."""
-    own, rank = tl.load(scores + segment), 0
+    own, rank = tl.load(scores + segment + tl.zeros([128], tl.int32)), 0
     for first in range(0, count, 128):
         k = first + tl.arange(0, 128)
         other = tl.load(scores + k, k < count, other=0.0)

@@ -27,7 +27,7 @@ def converted_grads(model, golden):
 def test_models_match_the_golden_files(shared, name, dtype):
     golden = Golden(shared, name)
     model = (native.scinet if name in SCINETS else native.adawavenet)(golden.config)
-    load_upstream(model, golden.state)
+    load_upstream(model.double(), golden.state)
     golden.check(model, dtype, converted_grads(model, golden))
 
 

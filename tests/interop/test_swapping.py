@@ -224,7 +224,7 @@ def test_swapped_models_match_the_golden_files(shared, name, dtype):
     golden = Golden(shared, name)
     config, grads, function, count = golden.config, None, None, 1
     if name in ADAWAVENETS:
-        model, count = load_upstream(native.adawavenet(config), golden.state), 5
+        model, count = load_upstream(native.adawavenet(config).double(), golden.state), 5
         grads = upstream.with_upstream_parts(model, golden)
     else:
         if name in SCINETS:  # PyPOTS has cure-lab's structure.

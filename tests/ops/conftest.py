@@ -24,8 +24,10 @@ class Backend:
         return [tensor.to(self.device) for tensor in tensors]
 
 
-def _forced(label, monkeypatch):
-    name, _, instruction_set = label.partition("-")
+def _forced(request, monkeypatch):
+    name, _, instruction_set = request.param.partition("-")
+    if name == "triton":
+        request.getfixturevalue("quick_interpreter")
     monkeypatch.setenv("TSFAST_CPU_ISA", instruction_set)
     # Scratch memory and fresh tensors start as NaN, and small inputs use every thread.
     backends.extension.set_stress_mode(True)
@@ -43,16 +45,16 @@ def _forced(label, monkeypatch):
 @pytest.fixture(params=CPU_BUILDS + TRITON)
 def build(request, monkeypatch):
     """Forces each fused backend in turn, and each instruction set that this CPU has."""
-    yield from _forced(request.param, monkeypatch)
+    yield from _forced(request, monkeypatch)
 
 
 @pytest.fixture(params=["cpu", *TRITON])
 def fused(request, monkeypatch):
     """Forces each fused backend in turn."""
-    yield from _forced(request.param, monkeypatch)
+    yield from _forced(request, monkeypatch)
 
 
 @pytest.fixture(params=["cpu", *TRITON, "reference"])
 def backend(request, monkeypatch):
     """Forces each backend in turn."""
-    yield from _forced(request.param, monkeypatch)
+    yield from _forced(request, monkeypatch)
