@@ -92,9 +92,10 @@ def trace(case: Case, dtype: torch.dtype = torch.float32, backend: str = "triton
 def _source(launch: Launch, backend: Any) -> tuple[ASTSource, Any]:
     """The same steps as `JITFunction.run`, which wants a driver."""
     kernel = launch.kernel
+    constants = _common.options_for(launch.constants, backend.target.backend == "cuda")
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
-    bound, specialisation, options = bind(*launch.arguments, **launch.constants)
-    options, *described = kernel._pack_args(backend, launch.constants, bound, specialisation, options)
+    bound, specialisation, options = bind(*launch.arguments, **constants)
+    options, *described = kernel._pack_args(backend, constants, bound, specialisation, options)
     return ASTSource(kernel, *described), options
 
 

@@ -6,7 +6,9 @@ The interpreter hides these faults, so the kernels avoid them by construction.
 - No kernel reads what another program, or another thread of its own, writes in the same launch.
 - Sums across programs go to partial buffers and are added in a fixed order. There are no atomics,
   and no autotuning, which would run a kernel more than once.
-- Sizes are run-time values, so a new length compiles nothing. Offsets are 64-bit.
+- Sizes are run-time values, so a new length compiles nothing. Inside a tuple, Triton compiles anew
+  for a 1 or a multiple of 16 whatever it is told, so sizes travel there as their complements.
+- Offsets are 64-bit.
 """
 
 import inspect
@@ -18,8 +20,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-# A tensor with three axes inside a kernel: its pointer and its strides.
-View = Any
 MIN_DOT_SIZE = 16
 # About what it takes to fill a large GPU.
 ENOUGH_PROGRAMS = 512
@@ -33,11 +33,24 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 def launch(function: Any, programs: int, *arguments: Any, **constants: Any) -> None:
-    function[(programs,)](*arguments, **constants)
+    function[(programs,)](*arguments, **options_for(constants, torch.version.hip is None))
 
 
-def view(tensor: Tensor | None) -> View:
-    return None if tensor is None else (tensor, *tensor.stride())
+def options_for(constants: dict[str, Any], is_nvidia: bool) -> dict[str, Any]:
+    """Unless it is given a limit, ptxas spills a register or two to fit one more program on an SM."""
+    most = min(255, 2**16 // (32 * constants.get("num_warps", 4)))
+    return {**constants, "maxnreg": most} if is_nvidia else constants
+
+
+def view(tensor: Tensor | None) -> Any:
+    """A tensor with three axes as a kernel takes it: its pointer and its strides.
+
+    The innermost is not complemented: knowing that it is 1 lets Triton coalesce.
+    """
+    if tensor is None:
+        return None
+    outer, middle, inner = tensor.stride()
+    return tensor, ~outer, ~middle, inner
 
 
 def floats(like: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -63,19 +76,19 @@ def dot_precision() -> str:
 
 
 @triton.jit
-def address(view: View, i: tl.tensor, j: tl.tensor, k: tl.tensor) -> tl.tensor:
-    offset = tl.cast(i, tl.int64) * view[1] + tl.cast(j, tl.int64) * view[2]
+def address(view: tl.tuple, i: tl.tensor, j: tl.tensor, k: tl.tensor) -> tl.tensor:
+    offset = tl.cast(i, tl.int64) * ~view[1] + tl.cast(j, tl.int64) * ~view[2]
     return view[0] + (offset + tl.cast(k, tl.int64) * view[3])
 
 
 @triton.jit
-def load(view: View, i: tl.tensor, j: tl.tensor, k: tl.tensor, mask: tl.tensor) -> tl.tensor:
+def load(view: tl.tuple, i: tl.tensor, j: tl.tensor, k: tl.tensor, mask: tl.tensor) -> tl.tensor:
     return tl.load(address(view, i, j, k), mask, other=0.0).to(tl.float32)
 
 
 @triton.jit
 def store(
-    view: View, i: tl.tensor, j: tl.tensor, k: tl.tensor, value: tl.tensor, mask: tl.tensor
+    view: tl.tuple, i: tl.tensor, j: tl.tensor, k: tl.tensor, value: tl.tensor, mask: tl.tensor
 ) -> None:
     """Does nothing if the tensor is absent."""
     if view is not None:
@@ -179,14 +192,14 @@ def _mix(value: tl.tensor) -> tl.tensor:
 def dropout_of(seed: Tensor | None, probability: float) -> Any:
     """The argument of `dropout_factor`."""
     scale = 1 / (1 - probability) if probability < 1 else 0.0
-    return None if seed is None else (seed, int(probability * 2**24), scale)
+    return None if seed is None else (seed, ~int(probability * 2**24), scale)
 
 
 @triton.jit
-def dropout_factor(dropout: Any, sample: tl.tensor, row: tl.tensor, step: tl.tensor) -> tl.tensor:
+def dropout_factor(dropout: tl.tuple, sample: tl.tensor, row: tl.tensor, step: tl.tensor) -> tl.tensor:
     """Zero or the scale, by the hash of tsfast/reference/_mask.py."""
     seed = tl.load(dropout[0])
     row_key = _mix(_mix(tl.cast(row, tl.uint32)) ^ (seed >> 32).to(tl.uint32))
     position_key = _mix(_mix(sample.to(tl.uint32) + seed.to(tl.uint32)) + step.to(tl.uint32))
-    kept = (_scramble(position_key ^ row_key) >> 8).to(tl.int32) >= dropout[1]
+    kept = (_scramble(position_key ^ row_key) >> 8).to(tl.int32) >= ~dropout[1]
     return tl.where(kept, dropout[2], 0.0)

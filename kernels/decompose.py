@@ -13,9 +13,8 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import View, address, kernel, load, store, view
+from tsfast.kernels._common import address, kernel, load, store, view
 
 _BLOCK = 512
 
@@ -30,12 +29,12 @@ def _window_of(window: tl.tensor, windows: tl.tensor, sample: tl.tensor) -> tl.t
 
 @kernel
 def _accumulate(
-    source: View,
-    grad_seasonal: View,
-    mask: View,
-    divisors: View,
-    sums: View,
-    counts: View,
+    source: tl.tuple,
+    grad_seasonal: tl.tuple,
+    mask: tl.tuple,
+    divisors: tl.tuple,
+    sums: tl.tuple,
+    counts: tl.tuple,
     window: tl.tensor,
     windows: tl.tensor,
     length: tl.tensor,
@@ -86,7 +85,7 @@ def _accumulate(
 
 @triton.jit
 def _total(
-    running: View,
+    running: tl.tuple,
     sample: tl.tensor,
     c: tl.tensor,
     begin: tl.tensor,
@@ -105,13 +104,13 @@ def _total(
 
 @kernel
 def _differences(
-    direct: View,
-    result: View,
-    trend: View,
-    mask: View,
-    divisors: View,
-    sums: View,
-    counts: View,
+    direct: tl.tuple,
+    result: tl.tuple,
+    trend: tl.tuple,
+    mask: tl.tuple,
+    divisors: tl.tuple,
+    sums: tl.tuple,
+    counts: tl.tuple,
     window: tl.tensor,
     windows: tl.tensor,
     length: tl.tensor,

@@ -4,19 +4,18 @@ from typing import Any
 
 import triton
 import triton.language as tl
-
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import View, dropout_factor, gelu, kernel, load, store, view
+from tsfast.kernels._common import dropout_factor, gelu, kernel, load, store, view
 
 _BLOCK = 512
 
 
 @kernel
 def _apply(
-    x: View,
-    incoming: View,
-    result: View,
-    dropout: Any,
+    x: tl.tuple,
+    incoming: tl.tuple,
+    result: tl.tuple,
+    dropout: tl.tuple,
     count: tl.tensor,
     channels: tl.tensor,
     GELU: tl.constexpr,

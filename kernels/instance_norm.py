@@ -9,13 +9,12 @@ from typing import Any
 
 import triton
 import triton.language as tl
-
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import View, kernel, load, store, view
+from tsfast.kernels._common import kernel, load, store, view
 
 
 @triton.jit
-def _observed(mask: View, sample: tl.tensor, t: tl.tensor, c: tl.tensor, inside: tl.tensor) -> tl.tensor:
+def _observed(mask: tl.tuple, sample: tl.tensor, t: tl.tensor, c: tl.tensor, inside: tl.tensor) -> tl.tensor:
     if mask is not None:
         inside = load(mask, sample, t, c, inside) > 0
     return inside
@@ -23,12 +22,12 @@ def _observed(mask: View, sample: tl.tensor, t: tl.tensor, c: tl.tensor, inside:
 
 @kernel
 def _normalise(
-    x: View,
-    mask: View,
-    y: View,
-    mean: View,
-    std: View,
-    grad_x: View,
+    x: tl.tuple,
+    mask: tl.tuple,
+    y: tl.tuple,
+    mean: tl.tuple,
+    std: tl.tuple,
+    grad_x: tl.tuple,
     length: tl.tensor,
     channels: tl.tensor,
     eps: tl.tensor,

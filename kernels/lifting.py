@@ -13,9 +13,8 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import View, gelu, kernel, load, store, tanh, view
+from tsfast.kernels._common import gelu, kernel, load, store, tanh, view
 
 _IDENTITY, _TANH, _GELU, _NORMALISED, _TWO_LAYER = (tl.constexpr(kind) for kind in range(5))
 _ROWS, _LANES = tl.constexpr(16), tl.constexpr(64)
@@ -23,9 +22,9 @@ _WARPS = 8
 
 
 @triton.jit
-def _tile(sizes: Any) -> tuple[tl.tensor, ...]:
+def _tile(sizes: tl.tuple) -> tuple[tl.tensor, ...]:
     """This program's sample, steps and channels, which of them exist, and its lanes."""
-    length, channels, fold, lane_tiles, tiles = sizes[0], sizes[1], sizes[2], sizes[3], sizes[4]
+    length, channels, fold, lane_tiles, tiles = ~sizes[0], ~sizes[1], ~sizes[2], ~sizes[3], ~sizes[4]
     sample, tile = tl.program_id(0) // tiles, tl.program_id(0) % tiles
     lane = (tile % lane_tiles * _LANES + tl.arange(0, _LANES))[None, :]
     t = (tile // lane_tiles * _ROWS + tl.arange(0, _ROWS))[:, None] * fold + lane // channels
@@ -41,7 +40,7 @@ def _reflected(position: tl.tensor, length: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _filtered(
-    source: View, spec: Any, taps: tl.tensor, sizes: Any, KIND: tl.constexpr
+    source: tl.tuple, spec: tl.tuple, taps: tl.tensor, sizes: tl.tuple, KIND: tl.constexpr
 ) -> tuple[tl.tensor, ...]:
     """The filter's value before any norm; its slopes in the two maps; and those maps after tanh."""
     sample, t, c, inside, _ = _tile(sizes)
@@ -49,7 +48,7 @@ def _filtered(
     first = tl.zeros([_ROWS, _LANES], tl.float32)
     second = first
     for tap in range(taps):
-        v = load(source, sample, _reflected(t + tap - taps // 2, sizes[0]), c, inside)
+        v = load(source, sample, _reflected(t + tap - taps // 2, ~sizes[0]), c, inside)
         first += v * tl.load(spec[0] + row * taps + tap)
         if KIND == _TWO_LAYER:
             second += v * tl.load(spec[0] + (row + 1) * taps + tap)
@@ -73,7 +72,7 @@ def _filtered(
 
 @kernel
 def _tile_moments(
-    source: View, spec: Any, taps: tl.tensor, grad: View, moments: tl.tensor, sizes: Any
+    source: tl.tuple, spec: tl.tuple, taps: tl.tensor, grad: tl.tuple, moments: tl.tensor, sizes: tl.tuple
 ) -> None:
     """Count, mean and squared deviations. Backward, also the sums of g and g times the deviation."""
     sample, t, c, inside, _ = _tile(sizes)
@@ -85,15 +84,15 @@ def _tile_moments(
     tl.store(own + 1, mean)
     tl.store(own + 2, tl.sum(deviation * deviation))
     if grad is not None:
-        g = load(grad, sample, t, c, inside) * tl.load(spec[2] + c * sizes[0] + t, inside, other=0.0)
+        g = load(grad, sample, t, c, inside) * tl.load(spec[2] + c * ~sizes[0] + t, inside, other=0.0)
         tl.store(own + 3, tl.sum(g))
         tl.store(own + 4, tl.sum(g * deviation))
 
 
 @triton.jit
-def _moments(moments: tl.tensor, sizes: Any, BACKWARD: tl.constexpr) -> tuple[tl.tensor, ...]:
+def _moments(moments: tl.tensor, sizes: tl.tuple, BACKWARD: tl.constexpr) -> tuple[tl.tensor, ...]:
     """The sample's mean and 1 / std. Backward, also the means of g and of g times the deviation."""
-    tiles, total = sizes[4], sizes[0] * sizes[1]
+    tiles, total = ~sizes[4], ~sizes[0] * ~sizes[1]
     own = moments + 5 * (tl.program_id(0) // tiles * tiles).to(tl.int64)
     zeros = tl.zeros([_LANES], tl.float32)
     sums, squares, grads, products = zeros, zeros, zeros, zeros
@@ -116,22 +115,22 @@ def _moments(moments: tl.tensor, sizes: Any, BACKWARD: tl.constexpr) -> tuple[tl
 
 @kernel
 def _lift(
-    source: View,
-    spec: Any,
+    source: tl.tuple,
+    spec: tl.tuple,
     taps: tl.tensor,
-    base: View,
-    result: View,
-    copy: View,
+    base: tl.tuple,
+    result: tl.tuple,
+    copy: tl.tuple,
     moments: tl.tensor,
     sign: tl.tensor,
-    sizes: Any,
+    sizes: tl.tuple,
     KIND: tl.constexpr,
 ) -> None:
     sample, t, c, inside, _ = _tile(sizes)
     value = _filtered(source, spec, taps, sizes, KIND)[0]
     if KIND == _NORMALISED:
         mean, scale, _mean_grad, _along = _moments(moments, sizes, False)
-        at = c * sizes[0] + t
+        at = c * ~sizes[0] + t
         value = (value - mean) * scale * tl.load(spec[2] + at, inside) + tl.load(spec[3] + at, inside)
     value = load(base, sample, t, c, inside) + sign * value
     store(result, sample, t, c, value, inside)
@@ -140,16 +139,16 @@ def _lift(
 
 @kernel
 def _filter_backward(
-    source: View,
-    spec: Any,
+    source: tl.tuple,
+    spec: tl.tuple,
     taps: tl.tensor,
-    grad: View,
-    grad_first: View,
-    grad_second: View,
-    partials: View,
+    grad: tl.tuple,
+    grad_first: tl.tuple,
+    grad_second: tl.tuple,
+    partials: tl.tuple,
     moments: tl.tensor,
     sign: tl.tensor,
-    sizes: Any,
+    sizes: tl.tuple,
     KIND: tl.constexpr,
 ) -> None:
     """The gradients of the convolution's maps, and each lane's share of the parameters'.
@@ -164,10 +163,10 @@ def _filter_backward(
         mean, scale, mean_grad, along = _moments(moments, sizes, True)
         value = (value - mean) * scale
         store(grad_second, sample, t, c, g * value, inside)
-        g *= tl.load(spec[2] + c * sizes[0] + t, inside, other=0.0)
+        g *= tl.load(spec[2] + c * ~sizes[0] + t, inside, other=0.0)
         g = (g - sign * (mean_grad + value * along * scale)) * scale
     g = tl.where(inside, g * slope, 0.0)
-    row, used = tl.program_id(0) // sizes[3], lane < sizes[1] * sizes[2]
+    row, used = tl.program_id(0) // ~sizes[3], lane < ~sizes[1] * ~sizes[2]
     if KIND == _TWO_LAYER:
         store(partials, row, 2 * taps + 2, lane, tl.sum(g * first, 0, keep_dims=True), used)
         store(partials, row, 2 * taps + 3, lane, tl.sum(g * second, 0, keep_dims=True), used)
@@ -178,7 +177,7 @@ def _filter_backward(
     store(grad_first, sample, t, c, g, inside)
     if partials is not None:
         for tap in range(taps + 1):
-            v = load(source, sample, _reflected(t + tap - taps // 2, sizes[0]), c, inside)
+            v = load(source, sample, _reflected(t + tap - taps // 2, ~sizes[0]), c, inside)
             v = tl.where(tap < taps, v, 1.0)
             store(partials, row, tap, lane, tl.sum(g * v, 0, keep_dims=True), used)
             if KIND == _TWO_LAYER:
@@ -187,18 +186,18 @@ def _filter_backward(
 
 @kernel
 def _source_backward(
-    grad_first: View,
-    grad_second: View,
+    grad_first: tl.tuple,
+    grad_second: tl.tuple,
     weight: tl.tensor,
     taps: tl.tensor,
-    base: View,
-    result: View,
-    copy: View,
-    sizes: Any,
+    base: tl.tuple,
+    result: tl.tuple,
+    copy: tl.tuple,
+    sizes: tl.tuple,
 ) -> None:
     """The transposed convolution, summed over every padded position that reflects onto a step."""
     sample, t, c, inside, _ = _tile(sizes)
-    length, left = sizes[0], taps // 2
+    length, left = ~sizes[0], taps // 2
     span = tl.maximum(length - 1, 1)
     row = c if grad_second is None else 2 * c
     total = load(base, sample, t, c, inside)
@@ -239,7 +238,8 @@ class _Level:
         lane_tiles = triton.cdiv(self._fold * channels, _LANES.value)
         self._rows = batch * triton.cdiv(length, self._fold * _ROWS.value)
         self._programs = self._rows * lane_tiles
-        self._sizes = (length, channels, self._fold, lane_tiles, self._programs // batch)
+        sizes = (length, channels, self._fold, lane_tiles, self._programs // batch)
+        self._sizes = tuple(~size for size in sizes)
 
     def halves(self, tensors: Any, interleaved: bool) -> tuple[Any, Any]:
         """A and B, of a whole series or of an approximation and a detail."""

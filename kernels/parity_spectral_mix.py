@@ -16,7 +16,6 @@ from typing import Any
 import triton
 import triton.language as tl
 from torch import Tensor
-
 from tsfast.kernels import _common as common
 from tsfast.kernels._common import kernel
 
@@ -54,7 +53,7 @@ def _branch_input(
 
 @triton.jit
 def _add_complex_product(
-    real: tl.tensor, imaginary: tl.tensor, left: Any, right: Any, PRECISION: tl.constexpr
+    real: tl.tensor, imaginary: tl.tensor, left: tl.tuple, right: tl.tuple, PRECISION: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
     if left[0].shape[2] == 1:
         real += left[0] * right[0] - left[1] * right[1]

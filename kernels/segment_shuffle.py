@@ -12,9 +12,8 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import View, kernel, load, store, view
+from tsfast.kernels._common import kernel, load, store, view
 
 _BLOCK = 512
 
@@ -46,9 +45,9 @@ def _piece(
 
 @kernel
 def _shuffle(
-    x: View,
-    original: View,
-    y: View,
+    x: tl.tuple,
+    original: tl.tuple,
+    y: tl.tuple,
     scores: tl.tensor,
     stitch: tl.tensor,
     count: tl.tensor,
@@ -70,10 +69,10 @@ def _shuffle(
 
 @kernel
 def _unshuffle(
-    x: View,
-    grad_y: View,
-    grad_result: View,
-    grad_x: View,
+    x: tl.tuple,
+    grad_y: tl.tuple,
+    grad_result: tl.tuple,
+    grad_x: tl.tuple,
     partials: tl.tensor,
     scores: tl.tensor,
     stitch: tl.tensor,
@@ -106,9 +105,9 @@ def _unshuffle(
 
 @kernel
 def _inner_products(
-    x: View,
-    grad_y: View,
-    partials: View,
+    x: tl.tuple,
+    grad_y: tl.tuple,
+    partials: tl.tuple,
     splits: tl.tensor,
     live: tl.tensor,
     count: tl.tensor,

@@ -8,19 +8,18 @@ from typing import Any
 import triton
 import triton.language as tl
 from torch import Tensor
-
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import View, add_product, address, kernel, load, store, view
+from tsfast.kernels._common import add_product, address, kernel, load, store, view
 
 _ROWS = 64
 
 
 @kernel
 def _convolve(
-    x: View,
-    weight: View,
+    x: tl.tuple,
+    weight: tl.tuple,
     bias: tl.tensor,
-    y: View,
+    y: tl.tuple,
     rows: tl.tensor,
     length: tl.tensor,
     channels: tl.tensor,
@@ -42,7 +41,7 @@ def _convolve(
         at = t + first_offset + tap * dilation
         inside = (row < rows) & (at >= 0) & (at < length)
         inputs, filters = address(x, sample, at, 0), address(weight, m, 0, tap)
-        total = add_product(total, inputs, inside, x[3], filters, m < maps, weight[2], channels, DEPTH, PRECISION)
+        total = add_product(total, inputs, inside, x[3], filters, m < maps, ~weight[2], channels, DEPTH, PRECISION)
     if bias is not None:
         total += tl.load(bias + m, m < maps, other=0.0)[None, :]
     store(y, sample[:, None], t[:, None], m[None, :], total, (row < rows)[:, None] & (m < maps)[None, :])
@@ -50,9 +49,9 @@ def _convolve(
 
 @kernel
 def _weight_gradient(
-    x: View,
-    grad_y: View,
-    partials: View,
+    x: tl.tuple,
+    grad_y: tl.tuple,
+    partials: tl.tuple,
     splits: tl.tensor,
     rows: tl.tensor,
     length: tl.tensor,
@@ -92,6 +91,7 @@ def _apply(x: Tensor, weight: Tensor, bias: Any, y: Tensor, first_offset: int, d
         *(first_offset, dilation),
         ROWS=_ROWS,
         MAPS=width,
+        num_warps=8,
         DEPTH=common.MIN_DOT_SIZE if is_wide else 1,
         PRECISION=common.dot_precision(),
     )

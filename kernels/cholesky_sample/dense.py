@@ -9,9 +9,8 @@ from typing import Any
 
 import triton
 import triton.language as tl
-
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import View, kernel, load, store, view
+from tsfast.kernels._common import kernel, load, store, view
 from tsfast.kernels.cholesky_sample.problem import diag_of
 
 _EPS = tl.constexpr(2.0**-23)
@@ -47,10 +46,10 @@ def _eliminate(
 
 @kernel
 def _sample(
-    problem: Any,
-    y: View,
-    report: View,
-    saved: View,
+    problem: tl.tuple,
+    y: tl.tuple,
+    report: tl.tuple,
+    saved: tl.tuple,
     count: tl.tensor,
     size: tl.tensor,
     rank: tl.tensor,
@@ -92,10 +91,10 @@ def _sample(
 
 @kernel
 def _sample_backward(
-    problem: Any,
-    grad_y: View,
-    grads: Any,
-    saved: View,
+    problem: tl.tuple,
+    grad_y: tl.tuple,
+    grads: tl.tuple,
+    saved: tl.tuple,
     count: tl.tensor,
     size: tl.tensor,
     rank: tl.tensor,
@@ -154,7 +153,7 @@ def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
 
 
 def backward(
-    inputs: Any, problem: Any, grad_y: View, grads: Any, saved: Any, is_covariance: bool = False
+    inputs: Any, problem: Any, grad_y: Any, grads: Any, saved: Any, is_covariance: bool = False
 ) -> None:
     arguments = (problem, grad_y, tuple(grads), view(saved[0]))
     _launch(_sample_backward, inputs, *arguments, IS_COVARIANCE=is_covariance)

@@ -11,18 +11,17 @@ from typing import Any
 import torch
 import triton
 import triton.language as tl
-
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import View, address, kernel, load, store, view
+from tsfast.kernels._common import address, kernel, load, store, view
 from tsfast.kernels.cholesky_sample.problem import DRAWS, diag_of, draw_tile
 
 
 @kernel
 def _sample(
-    problem: Any,
-    y: View,
-    gains: View,
-    finals: View,
+    problem: tl.tuple,
+    y: tl.tuple,
+    gains: tl.tuple,
+    finals: tl.tuple,
     size: tl.tensor,
     rank: tl.tensor,
     draws: tl.tensor,
@@ -51,12 +50,12 @@ def _sample(
 
 @kernel
 def _sample_backward(
-    problem: Any,
-    grad_y: View,
-    grad_noise: View,
-    gains: View,
-    finals: View,
-    partials: View,
+    problem: tl.tuple,
+    grad_y: tl.tuple,
+    grad_noise: tl.tuple,
+    gains: tl.tuple,
+    finals: tl.tuple,
+    partials: tl.tuple,
     size: tl.tensor,
     rank: tl.tensor,
     draws: tl.tensor,
@@ -100,7 +99,7 @@ def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
     _launch(_sample, inputs, problem, outputs[0], *map(view, saved or (None, None)))
 
 
-def backward(inputs: Any, problem: Any, grad_y: View, grads: Any, saved: Any) -> None:
+def backward(inputs: Any, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
     (count, size, rank), tiles = inputs[1].shape, triton.cdiv(inputs[2].shape[1], DRAWS.value)
     partials = common.floats(inputs[0], count, tiles, size, rank + 2)
     _launch(_sample_backward, inputs, problem, grad_y, grads[2], *map(view, saved), view(partials.flatten(0, 1)))

@@ -1,17 +1,15 @@
 """What the paths share. `problem` is the views of mean, factor, noise and diag, and a constant."""
 
-from typing import Any
 
 import triton
 import triton.language as tl
-
 from tsfast.kernels._common import load
 
 DRAWS = tl.constexpr(8)  # At a time.
 
 
 @triton.jit
-def diag_of(problem: Any, item: tl.tensor, i: tl.tensor, inside: tl.tensor) -> tl.tensor:
+def diag_of(problem: tl.tuple, item: tl.tensor, i: tl.tensor, inside: tl.tensor) -> tl.tensor:
     """1 outside the problem, which keeps those lanes finite."""
     if problem[3] is None:
         value = tl.where(inside, problem[4], 1.0)

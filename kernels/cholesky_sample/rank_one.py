@@ -10,12 +10,11 @@ from typing import Any
 
 import triton
 import triton.language as tl
-
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import View, kernel, load, store, view
+from tsfast.kernels._common import kernel, load, store, view
 from tsfast.kernels.cholesky_sample.problem import DRAWS, diag_of, draw_tile
 
-_BLOCK = tl.constexpr(128)
+_BLOCK = tl.constexpr(64)
 
 
 @triton.jit
@@ -33,7 +32,7 @@ def _entries(u: tl.tensor, diag: tl.tensor, t: tl.tensor) -> tuple[tl.tensor, tl
 
 @kernel
 def _sample(
-    problem: Any, y: View, totals: View, sums: View, size: tl.tensor, draws: tl.tensor
+    problem: tl.tuple, y: tl.tuple, totals: tl.tuple, sums: tl.tuple, size: tl.tensor, draws: tl.tensor
 ) -> None:
     item, k = draw_tile(draws)
     t_carry, carry = tl.full([1, 1], 1.0, tl.float64), tl.zeros([DRAWS, 1], tl.float64)
@@ -53,12 +52,12 @@ def _sample(
 
 @kernel
 def _draws_backward(
-    problem: Any,
-    grad_y: View,
-    grad_noise: View,
-    totals: View,
-    sums: View,
-    partials: View,
+    problem: tl.tuple,
+    grad_y: tl.tuple,
+    grad_noise: tl.tuple,
+    totals: tl.tuple,
+    sums: tl.tuple,
+    partials: tl.tuple,
     size: tl.tensor,
     draws: tl.tensor,
 ) -> None:
@@ -81,7 +80,7 @@ def _draws_backward(
 
 @kernel
 def _factor_backward(
-    problem: Any, grads: Any, totals: View, partials: View, size: tl.tensor, tiles: tl.tensor
+    problem: tl.tuple, grads: tl.tuple, totals: tl.tuple, partials: tl.tuple, size: tl.tensor, tiles: tl.tensor
 ) -> None:
     item, carry = tl.program_id(0), tl.zeros([1, 1], tl.float64)
     for done in range(0, size, _BLOCK):
@@ -110,7 +109,7 @@ def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
     common.launch(_sample, programs, problem, outputs[0], *map(view, saved or (None, None)), size, draws)
 
 
-def backward(inputs: Any, problem: Any, grad_y: View, grads: Any, saved: Any) -> None:
+def backward(inputs: Any, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
     (count, draws, size), (totals, sums) = inputs[2].shape, map(view, saved)
     tiles = triton.cdiv(draws, DRAWS.value)
     partials = view(common.floats(inputs[0], count * tiles, 4, size))

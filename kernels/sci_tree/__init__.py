@@ -1,29 +1,13 @@
 """sci_tree: the launches grow with the levels, and not with the blocks. See `layout`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import triton
 from torch import Tensor
-
 from tsfast.kernels import _common as common
 from tsfast.kernels._common import view
 from tsfast.kernels.sci_tree import backward_kernels, forward_kernels
-
-
-class _Tree(NamedTuple):
-    """The kernels' `tree`. Channels and hidden units are those of one group."""
-
-    batch: int
-    length: int
-    padded: int
-    groups: int
-    channels: int
-    hidden: int
-    first_taps: int
-    second_taps: int
-    coupling: int
-    even_sign: float
-    odd_sign: float
+from tsfast.kernels.sci_tree.layout import Tree
 
 
 class _Plan:
@@ -34,7 +18,8 @@ class _Plan:
         self.levels = len(w1).bit_length()
         padded = triton.cdiv(length, 2**self.levels) * 2**self.levels
         sizes = (w1.shape[3], w2.shape[3], w1.shape[4], w2.shape[4])
-        self.tree = _Tree(batch, length, padded, int(groups), *sizes, int(coupling), float(even_sign), float(odd_sign))
+        self.tree = Tree(batch, length, padded, int(groups), *sizes, int(coupling), float(even_sign), float(odd_sign))
+        self.sealed = tuple(~n if isinstance(n, int) else n for n in self.tree)
         self.dropout = common.dropout_of(seed, probability)
         self.stages = [(level, stage) for level in range(self.levels) for stage in (0, 1)]
 
@@ -61,9 +46,10 @@ class _Plan:
         tiles = triton.cdiv(width, rows) * triton.cdiv(tree.batch * ((tree.padded >> (level + 1)) + extra), positions)
         depth = {"DEPTH": common.MIN_DOT_SIZE if is_wide else 1, "PRECISION": common.dot_precision()}
         common.launch(
-            *(function, (2 << level) * tree.groups * tiles, *arguments, tree, level, stage),
+            *(function, (2 << level) * tree.groups * tiles, *arguments, self.sealed, level, stage),
             ROWS=rows,
             POSITIONS=positions,
+            num_warps=8 if rows > 1 else 4,
             **(depth if dot else {}),
         )
 
@@ -85,10 +71,11 @@ class _Plan:
         partials = common.floats(self.x, splits, filters * outputs, inputs * taps + 1)
         common.launch(
             *(backward_kernels.weight_gradient, tiles * splits, sources, grads, view(partials)),
-            *(splits, inputs, outputs, taps, tree),
+            *(splits, inputs, outputs, taps, self.sealed),
             FIRST=first,
             TILE=size,
-            DEPTH=32,
+            DEPTH=16,
+            num_warps=size // 4,
             PRECISION=common.dot_precision(),
         )
         common.sum_weight_gradients(partials, weight, bias)
@@ -101,7 +88,7 @@ def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
         states, branches, hidden = saved[0], saved[1], saved[2].split(sizes)
     else:  # The stages then take turns with the same buffers.
         states, branches, hidden = plan.new_states(2), plan.new_states(1), [common.floats(x, sizes[-1])]
-    plan.per_series(forward_kernels.transfer, view(x), states[0], tree, 0, INTO_TREE=True)
+    plan.per_series(forward_kernels.transfer, view(x), states[0], plan.sealed, 0, INTO_TREE=True)
     for index, (level, stage) in enumerate(plan.stages):
         state, result = states[index % len(states)], states[(index + 1) % len(states)]
         units, values = hidden[index % len(hidden)], branches[index % len(branches)]
@@ -113,7 +100,7 @@ def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
             *(forward_kernels.narrow, tree.channels, 0, level, stage),
             *(units, w2, b2, state, values, result, plan.next_level(level, stage)),
         )
-    plan.per_series(forward_kernels.transfer, view(outputs[0]), result, tree, plan.levels - 1, INTO_TREE=False)
+    plan.per_series(forward_kernels.transfer, view(outputs[0]), result, plan.sealed, plan.levels - 1, INTO_TREE=False)
 
 
 def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
@@ -123,7 +110,7 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
     grad_branches, grad_hidden = plan.new_states(len(sizes)), common.floats(x, sum(sizes))
     direct, next_direct = plan.new_states(2)
     padded = common.floats(x, plan.floats(tree.channels, plan.levels - 1, margin))
-    plan.per_series(forward_kernels.transfer, view(incoming[0]), next_direct, tree, plan.levels - 1, INTO_TREE=True)
+    plan.per_series(forward_kernels.transfer, view(incoming[0]), next_direct, plan.sealed, plan.levels - 1, INTO_TREE=True)
     parts = zip(plan.stages, states, branches, grad_branches, hidden.split(sizes), grad_hidden.split(sizes), strict=False)
     next_padded = None
     for (level, stage), state, values, grad_values, units, grad_units in reversed(list(parts)):
@@ -142,6 +129,6 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
         )
         direct, next_direct, next_padded = next_direct, direct, padded
     if grads[0] is not None:
-        plan.per_series(backward_kernels.finish, next_direct, padded, view(grads[0]), tree)
+        plan.per_series(backward_kernels.finish, next_direct, padded, view(grads[0]), plan.sealed)
     plan.weight_gradient(True, states, grad_hidden, grads[1], grads[2])
     plan.weight_gradient(False, hidden, grad_branches, grads[3], grads[4])

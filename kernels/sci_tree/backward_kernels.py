@@ -4,12 +4,10 @@ A stage leaves the gradient of its input in two parts: `direct`, through the cou
 through the branch and still with the padding's margins. Whoever reads them adds them up.
 """
 
-from typing import Any
 
 import triton
 import triton.language as tl
-
-from tsfast.kernels._common import View, add_product, dropout_factor, kernel, store
+from tsfast.kernels._common import add_product, dropout_factor, kernel, store
 from tsfast.kernels.sci_tree import layout
 from tsfast.kernels.sci_tree.layout import AFFINE, NONE
 
@@ -18,7 +16,7 @@ from tsfast.kernels.sci_tree.layout import AFFINE, NONE
 def _gathered(
     direct: tl.tensor,
     padded: tl.tensor,
-    tree: Any,
+    tree: tl.tuple,
     level: tl.tensor,
     c: tl.tensor,
     sample: tl.tensor,
@@ -45,7 +43,7 @@ def _gathered(
 def _input_gradient(
     direct: tl.tensor,
     padded: tl.tensor,
-    tree: Any,
+    tree: tl.tuple,
     level: tl.tensor,
     stage: tl.tensor,
     c: tl.tensor,
@@ -72,13 +70,14 @@ def uncouple(
     direct: tl.tensor,
     grad_branches: tl.tensor,
     next_level: tl.tensor,
-    tree: Any,
+    sealed: tl.tuple,
     level: tl.tensor,
     stage: tl.tensor,
     ROWS: tl.constexpr,
     POSITIONS: tl.constexpr,
 ) -> None:
     """From the gradient of a stage's result to `direct`, and to that of its branch before tanh."""
+    tree = layout.unsealed(sealed)
     half, group, row, sample, place, exists = layout.tile(tree, level, 0, tree.channels, ROWS, POSITIONS)
     c, sample, place = (group * tree.channels + row)[:, None], sample[None, :], place[None, :]
     inside, t = (row < tree.channels)[:, None] & exists[None, :], half + (place << (level + 1))
@@ -104,12 +103,12 @@ def convolve_transposed(
     weight: tl.tensor,
     hidden: tl.tensor,
     result: tl.tensor,
-    dropout: Any,
+    dropout: tl.tuple,
     inputs: tl.tensor,
     outputs: tl.tensor,
     taps: tl.tensor,
     source_extra: tl.tensor,
-    tree: Any,
+    sealed: tl.tuple,
     level: tl.tensor,
     stage: tl.tensor,
     ROWS: tl.constexpr,
@@ -118,6 +117,7 @@ def convolve_transposed(
     PRECISION: tl.constexpr,
 ) -> None:
     """Back through a convolution. With `hidden`, also through dropout and the leaky ReLU."""
+    tree = layout.unsealed(sealed)
     extra = source_extra + taps - 1
     half, group, row, sample, place, exists = layout.tile(tree, level, extra, inputs, ROWS, POSITIONS)
     branch, used = layout.branch_of(tree, level, stage, half), row < inputs
@@ -140,8 +140,9 @@ def convolve_transposed(
 
 @kernel
 def finish(
-    direct: tl.tensor, padded: tl.tensor, grad_x: View, tree: Any, ROWS: tl.constexpr, POSITIONS: tl.constexpr
+    direct: tl.tensor, padded: tl.tensor, grad_x: tl.tuple, sealed: tl.tuple, ROWS: tl.constexpr, POSITIONS: tl.constexpr
 ) -> None:
+    tree = layout.unsealed(sealed)
     channels = tree.channels * tree.groups
     down = tl.cdiv(channels, ROWS)
     position = tl.program_id(0) // down * POSITIONS + tl.arange(0, POSITIONS)[None, :]
@@ -156,18 +157,19 @@ def finish(
 def weight_gradient(
     sources: tl.tensor,
     grads: tl.tensor,
-    partials: View,
+    partials: tl.tuple,
     splits: tl.tensor,
     inputs: tl.tensor,
     outputs: tl.tensor,
     taps: tl.tensor,
-    tree: Any,
+    sealed: tl.tuple,
     FIRST: tl.constexpr,
     TILE: tl.constexpr,
     DEPTH: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
     """For the first or the second convolution of every branch. A column of ones serves the bias."""
+    tree = layout.unsealed(sealed)
     fan_in, margin = inputs * taps, tree.second_taps - 1
     across, down = fan_in // TILE + 1, tl.cdiv(outputs, TILE)
     split, rest = tl.program_id(0) % splits, tl.program_id(0) // splits

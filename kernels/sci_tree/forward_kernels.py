@@ -1,24 +1,23 @@
 """The two launches of a stage, and the copies into and out of the tree's layout."""
 
-from typing import Any
 
 import triton.language as tl
-
-from tsfast.kernels._common import View, add_product, dropout_factor, kernel, load, store, tanh
+from tsfast.kernels._common import add_product, dropout_factor, kernel, load, store, tanh
 from tsfast.kernels.sci_tree import layout
 from tsfast.kernels.sci_tree.layout import AFFINE, NONE
 
 
 @kernel
 def transfer(
-    series: View,
+    series: tl.tuple,
     state: tl.tensor,
-    tree: Any,
+    sealed: tl.tuple,
     level: tl.tensor,
     INTO_TREE: tl.constexpr,
     ROWS: tl.constexpr,
     POSITIONS: tl.constexpr,
 ) -> None:
+    tree = layout.unsealed(sealed)
     channels = tree.channels * tree.groups
     down = tl.cdiv(channels, ROWS)
     position = tl.program_id(0) // down * POSITIONS + tl.arange(0, POSITIONS)[None, :]
@@ -38,8 +37,8 @@ def widen(
     w1: tl.tensor,
     b1: tl.tensor,
     hidden: tl.tensor,
-    dropout: Any,
-    tree: Any,
+    dropout: tl.tuple,
+    sealed: tl.tuple,
     level: tl.tensor,
     stage: tl.tensor,
     ROWS: tl.constexpr,
@@ -48,6 +47,7 @@ def widen(
     PRECISION: tl.constexpr,
 ) -> None:
     """Padding, the first convolution, leaky ReLU and dropout."""
+    tree = layout.unsealed(sealed)
     extra, taps = tree.second_taps - 1, tree.first_taps
     half, group, row, sample, place, exists = layout.tile(tree, level, extra, tree.hidden, ROWS, POSITIONS)
     unit, used = group * tree.hidden + row, row < tree.hidden
@@ -78,7 +78,7 @@ def narrow(
     branches: tl.tensor,
     next_state: tl.tensor,
     next_level: tl.tensor,
-    tree: Any,
+    sealed: tl.tuple,
     level: tl.tensor,
     stage: tl.tensor,
     ROWS: tl.constexpr,
@@ -87,6 +87,7 @@ def narrow(
     PRECISION: tl.constexpr,
 ) -> None:
     """The second convolution, tanh and the coupling."""
+    tree = layout.unsealed(sealed)
     taps = tree.second_taps
     half, group, row, sample, place, exists = layout.tile(tree, level, 0, tree.channels, ROWS, POSITIONS)
     c, used = group * tree.channels + row, row < tree.channels

@@ -1,0 +1,149 @@
+import os
+import subprocess
+import sys
+import warnings
+
+import pytest
+import torch
+
+import tsfast
+from tests.ops.cases import OPS
+from tsfast import backends, ops
+from tsfast.ops import _fused, _self_check
+
+
+@pytest.fixture(autouse=True)
+def forget(monkeypatch):
+    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(backends, "_verdicts", {})
+
+
+def python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, timeout=200
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_context_overrides_the_environment_and_nests(monkeypatch):
+    x = torch.ones(1)
+    assert backends.select("op", x) == "cpu"
+    monkeypatch.setenv("TSFAST_BACKEND", "reference")
+    with tsfast.use_backend("cpu"):
+        with pytest.raises(KeyError), tsfast.use_backend("reference"):
+            raise KeyError
+        assert backends.select("op", x) == "cpu"
+    assert backends.select("op", x) == "reference"
+
+
+def test_unknown_names_are_refused(monkeypatch):
+    with pytest.raises(ValueError, match="auto, cpu, triton, reference; got 'gpu'"), tsfast.use_backend("gpu"):
+        pass
+    for variable in ("TSFAST_CPU_ISA", "TSFAST_BACKEND"):
+        monkeypatch.setenv(variable, "fast")
+        with pytest.raises(ValueError, match=f"{variable} must be one of"):
+            ops.instance_norm(torch.ones(1, 2, 3))
+
+
+def test_a_forced_backend_never_falls_back():
+    with tsfast.use_backend("cpu"), pytest.raises(backends.BackendError, match="float64"):
+        ops.instance_norm(torch.ones(1, 2, 3).double())
+
+
+def test_auto_warns_once_without_the_extension(monkeypatch):
+    monkeypatch.setattr(backends, "extension", None)
+    monkeypatch.setattr(backends, "_extension_problem", "it is not built")
+    with pytest.warns(backends.FallbackWarning, match="it is not built") as caught:
+        ops.instance_norm(torch.ones(1, 2, 3))
+        ops.decompose(torch.ones(1, 2, 3), 2)
+    assert len(caught) == 1
+
+
+def test_backward_uses_the_backend_of_forward():
+    x = torch.randn(2, 5, 3, requires_grad=True)
+    y = ops.decompose(x, 3)[1]
+    with tsfast.use_backend("reference"):
+        y.sum().backward()
+    assert "Decompose" in y.grad_fn.name()
+    torch.testing.assert_close(x.grad, torch.ones_like(x))
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch, quick_interpreter):
+    """Makes `auto` pick Triton, and counts the self-checks."""
+    if torch.cuda.is_available():
+        pytest.skip("it stands in for a GPU with Triton's interpreter")
+    checks = []
+    monkeypatch.setattr(backends, "_fused_backend", lambda x: "triton")
+    monkeypatch.setattr(backends, "self_check", lambda *a: checks.append(a[0]) or _self_check.problem(*a))
+    return checks
+
+
+def test_every_op_has_a_probe_that_its_cpu_kernels_pass():
+    assert set(_self_check.PROBES) == set(OPS)
+    assert not any(_self_check.problem(op, "cpu", torch.device("cpu")) for op in OPS)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_auto_checks_triton_once_and_leaves_the_random_state(as_on_a_gpu, compiled):
+    def function(x):
+        return ops.decompose(x, 3)[0]
+
+    x, state = torch.randn(2, 5, 3, requires_grad=True), torch.get_rng_state()
+    torch.compiler.reset()
+    run = torch.compile(function, fullgraph=True, backend="aot_eager") if compiled else function
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", backends.FallbackWarning)
+        with torch.inference_mode(not compiled), torch.autocast("cpu"):
+            run(x.detach())
+        y = function(x)
+    assert as_on_a_gpu == ["decompose"] and "Decompose" in y.grad_fn.name()
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "message"),
+    [
+        (lambda backend, inputs, outputs, *_: [y.fill_(1) for y in outputs], "does not match"),
+        (lambda *_: 1 / 0, "failed to compile or run.*ZeroDivisionError"),
+    ],
+)
+def test_a_kernel_that_fails_its_check_gives_way_to_the_reference(as_on_a_gpu, monkeypatch, kernel, message):
+    monkeypatch.setattr(_fused.OPS["decompose"], "run_forward", kernel, raising=False)
+    x = torch.randn(2, 5, 3)
+    with pytest.warns(backends.FallbackWarning, match=message):
+        torch.testing.assert_close(ops.decompose(x, 3), tsfast.reference.decompose(x, 3))
+
+
+def test_the_ops_load_neither_pandas_nor_triton_and_the_command_no_torch():
+    python(
+        "import sys, tsfast, tsfast.cli\n"
+        "assert 'torch' not in sys.modules\n"
+        "tsfast.ops, tsfast.nn, tsfast.models, tsfast.accelerate\n"
+        "assert not {'pandas', 'triton'} & set(sys.modules)"
+    )
+
+
+@pytest.mark.parametrize("imports", ["sklearn.cluster, tsfast.ops", "tsfast.ops, sklearn.cluster"])
+def test_other_openmp_users_and_a_forked_worker(imports):
+    python(
+        f"import {imports}, torch\n"
+        "x = torch.randn(64, 512, 64)\n"
+        "sklearn.cluster.KMeans(2, n_init=1).fit(x[0].numpy())\n"
+        "expected = tsfast.ops.decompose(x, 25)[1]\n"
+        "loader = torch.utils.data.DataLoader(\n"
+        "    [x], num_workers=1, timeout=60, multiprocessing_context='fork',\n"
+        "    worker_init_fn=lambda _: torch.set_num_threads(2),\n"
+        "    collate_fn=lambda batch: tsfast.ops.decompose(batch[0], 25)[1][-1, -1].tolist(),\n"
+        ")\n"
+        "assert next(iter(loader)) == expected[-1, -1].tolist()",
+        OMP_NUM_THREADS="2",
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads an ELF file")
+def test_the_extension_links_no_part_of_pytorch():
+    linked = subprocess.run(["ldd", backends.extension.__file__], capture_output=True, text=True).stdout
+    libraries = [line.split()[0] for line in linked.splitlines()]
+    assert libraries and not any("torch" in name or "c10" in name for name in libraries)

@@ -1,0 +1,28 @@
+"""Imports point one way."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BELOW_OPS = {"backends", "reference", "kernels"}
+MAY_IMPORT = {
+    "kernels": set(),
+    "tsfast/reference": set(),
+    "tsfast/data": set(),
+    "tsfast/ops": BELOW_OPS,
+    "tsfast/nn": {*BELOW_OPS, "ops"},
+    "tsfast/models": {*BELOW_OPS, "ops", "nn"},
+    "tsfast/interop": {*BELOW_OPS, "ops", "nn", "models"},
+    "tsfast/training": {*BELOW_OPS, "ops", "nn", "models", "data"},
+}
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_a_layer_imports_only_those_below_it(folder):
+    source = "\n".join(path.read_text() for path in (ROOT / folder).rglob("*.py"))
+    imported = set(re.findall(r"(?:from|import) tsfast\.(\w+)", source))
+    for names in re.findall(r"from tsfast import (.*)", source):
+        imported |= set(names.split(", "))
+    assert imported and imported <= MAY_IMPORT[folder] | {Path(folder).name}
