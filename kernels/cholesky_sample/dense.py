@@ -14,6 +14,8 @@ from tsfast.kernels._common import kernel, load, store, view
 from tsfast.kernels.cholesky_sample.problem import diag_of
 
 _EPS = tl.constexpr(2.0**-23)
+# A pivot this far below its diagonal entry has lost 8 bits, and is taken again in float64.
+_CANCELLATION = tl.constexpr(2.0**-8)
 
 
 @triton.jit
@@ -24,7 +26,7 @@ def _axes(ITEMS: tl.constexpr, SIZE: tl.constexpr) -> tuple[tl.tensor, ...]:
 
 @triton.jit
 def _eliminate(
-    matrix: tl.tensor, least: tl.tensor, size: tl.tensor, i: tl.tensor, j: tl.tensor, CLAMPS: tl.constexpr
+    matrix: tl.tensor, least: tl.tensor, size: tl.tensor, i: tl.tensor, j: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """The lower factor, and from 1 the first pivot that is not above `least`, or else 0."""
     failed = tl.zeros([matrix.shape[0], 1, 1], tl.int32)
@@ -33,15 +35,23 @@ def _eliminate(
         row = tl.sum(tl.where(i == k, matrix, 0.0), 1, keep_dims=True)
         pivot = tl.sum(tl.where(i == k, column, 0.0), 1, keep_dims=True)
         bound = tl.sum(tl.where(i == k, least, 0.0), 1, keep_dims=True)
-        if CLAMPS:  # The true pivot is at least the added diagonal, whatever rounding says.
-            pivot = tl.where(pivot < bound, bound, pivot)
-        else:
-            failed = tl.where((failed == 0) & ~(pivot > bound), k + 1, failed)
+        failed = tl.where((failed == 0) & ~(pivot > bound), k + 1, failed)
         root = tl.sqrt(pivot)
         column = tl.where(i == k, root, column * (1 / root))
         matrix = tl.where((i > k) & (j > k), matrix - column * (row * (1 / root)), matrix)
         matrix = tl.where(j == k, column, matrix)
-    return tl.where((i >= j) & (i < size), matrix, 0.0), failed
+    lower = tl.where((i >= j) & (i < size), matrix, 0.0).to(tl.float32)
+    return tl.where(failed > 0, float("nan"), lower), failed
+
+
+@triton.jit
+def _covariance(problem: tl.tuple, diag: tl.tensor, axes: tl.tuple, rows: tl.tensor, columns: tl.tensor, rank: tl.tensor) -> tl.tensor:
+    """In the dtype of `diag`."""
+    item, i, j = axes
+    matrix = tl.where(i == j, diag, 0.0)
+    for k in range(rank):
+        matrix += load(problem[1], item, i, k, rows).to(diag.dtype) * load(problem[1], item, j, k, columns)
+    return matrix
 
 
 @kernel
@@ -62,10 +72,12 @@ def _sample(
     rows, columns = (item < count) & (i < size), (item < count) & (j < size)
     if report is None:
         diag = diag_of(problem, item, i, rows)
-        matrix = tl.where(i == j, diag, 0.0)
-        for k in range(rank):
-            matrix += load(problem[1], item, i, k, rows) * load(problem[1], item, j, k, columns)
-        lower, failed = _eliminate(matrix, diag, size, i, j, True)
+        matrix = _covariance(problem, diag, (item, i, j), rows, columns, rank)
+        entries = tl.sum(tl.where(i == j, matrix, 0.0), 2, keep_dims=True)
+        lower, failed = _eliminate(matrix, entries * _CANCELLATION, size, i, j)
+        if tl.max(failed) > 0:
+            wide = _covariance(problem, diag.to(tl.float64), (item, i, j), rows, columns, rank)
+            lower, failed = _eliminate(wide, tl.zeros_like(entries), size, i, j)
     else:
         given = (load(problem[1], item, i, j, rows & columns) + load(problem[1], item, j, i, rows & columns)) / 2
         entries = tl.where(rows, load(problem[1], item, i, i, rows), 1.0).to(tl.float64)
@@ -77,8 +89,7 @@ def _sample(
                 jitter = tl.where(failed > 0, step, jitter)
                 step *= 10
             shifted = tl.where(i == j, entries + jitter, given.to(tl.float64))
-            exact, failed = _eliminate(shifted, (entries + jitter) * _EPS, size, i, j, False)
-            lower = tl.where(failed > 0, float("nan"), exact.to(tl.float32))
+            lower, failed = _eliminate(shifted, (entries + jitter) * _EPS, size, i, j)
             attempt += 1
         store(report, item, 0, 0, jitter, item < count)
         store(report, item, 0, 1, failed, item < count)

@@ -61,7 +61,7 @@ def test_launches_grow_with_the_levels_and_not_the_blocks():
     "build",
     [
         lambda: cases.sci_tree(128, 96, 1, 4, 3, groups=862),
-        lambda: cases.lifting_split(128, 48, 862, ("normalised",) * 2),
+        lambda: cases.lifting_split(128, 720, 862, ("normalised",) * 2),
         lambda: cases.decompose(128 * 862, 96, 1, 25),
         lambda: cases.cholesky_sample(128 * 862, 100, 1, 5),
     ],

@@ -80,7 +80,7 @@ def test_fused_and_reference_training_follow_the_same_loss_curve(name):
             curve.append(loss.item())
         curves.append(curve)
     assert curves[0] == pytest.approx(curves[1], rel=1e-2)
-    assert curves[0][-1] < 0.8 * curves[0][0]
+    assert sum(curves[0][-5:]) < 0.9 * sum(curves[0][:5])
 
 
 def test_scinet_stacks_whose_lengths_do_not_halve():

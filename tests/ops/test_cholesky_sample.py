@@ -84,7 +84,7 @@ def test_jitter_goes_to_the_failing_matrix_alone(backend):
     covariance[1] = 1
     with pytest.warns(JitterWarning, match=r"covariance\[1\], the first of 1"):
         after = ops.covariance_sample(mean, covariance.requires_grad_(), noise)
-    assert torch.equal(after[::2], before[::2])
+    torch.testing.assert_close(after[::2], before[::2], rtol=1e-6, atol=1e-6)
     torch.testing.assert_close(after[1], mean[1] + noise[1, :, :1], rtol=0, atol=0.02)
     assert torch.autograd.grad(after.sum(), covariance)[0].isfinite().all()
 

@@ -11,4 +11,4 @@ def test_the_mask_has_the_right_rate_and_no_pattern():
     assert centred.mean().abs() < limit
     for axis in range(3):
         assert (centred * centred.roll(1, axis)).mean().abs() < limit
-    assert (centred * ((ops.dropout(torch.ones_like(y), 0.3) > 0) - 0.7 * torch.ones(()))).mean().abs() < limit
+    assert (centred * ops.dropout(torch.ones_like(y), 0.3)).mean().abs() < limit / 0.7**0.5

@@ -56,7 +56,8 @@ class AdaptiveDecomposition(nn.Module):
         for _ in range(max(ranks)):
             strength = strength.scatter(1, strongest[-1], -1.0)
             strongest.append(strength.argmax(1, keepdim=True))
-        periods = [length // (strongest[rank][:, 0] + 1) for rank in ranks]
+        whole = torch.full_like(strongest[0], length)
+        periods = [(whole // (strongest[rank] + 1))[:, 0] for rank in ranks]
         return periods[0] if len(ranks) == 1 else torch.stack(periods).sum(0) // len(ranks)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -43,7 +43,9 @@ class _SciTree(FusedOp):
         # each row has under 48 floats of slack, and every tile but two has at least 4 samples.
         steps = levels_of(blocks) * length // 2 + blocks * (padding + 1)
         rows = 4 * (2 * channels + hidden_channels)
-        if group_channels < _WIDE_CHANNELS and rows * steps * batch > _MAX_SAVED_FLOATS:
+        # An exported graph never reads this tensor, and must not depend on the batch size for it.
+        may_recompute = group_channels < _WIDE_CHANNELS and not torch.compiler.is_exporting()
+        if may_recompute and rows * steps * batch > _MAX_SAVED_FLOATS:
             rows = 2 * channels
         floats = 16 + rows * (steps * batch + 48 * blocks * (batch // 4 + 2))
         return [x.new_empty(floats, dtype=torch.float32)]

@@ -8,16 +8,22 @@ from typing import Any
 Options = dict[str, Any]
 
 RECIPES: dict[str, Options] = {
-    "scinet": {},
-    "adawavenet": {},
-    "scanet": {},
-    "scacd": {"loss": "crps"},
-    "dlinear": {},
+    "scinet": {"settings": {"hidden_ratio": 1.0}},
+    "adawavenet": {
+        "lr": 3e-3,
+        "lr_decay": 0.5,
+        "epochs": 10,
+        "settings": {"levels": 2, "d_model": 64, "d_ff": 64, "layers": 1, "heads": 4},
+    },
+    "scanet": {"lr_decay": 0.6, "epochs": 10, "settings": {"dropout": 0.3}},
+    "scacd": {"loss": "crps", "lr_decay": 0.5, "epochs": 10},
+    "dlinear": {"loss": "mse"},
 }
 
+_CORRECTING: Options = {"loss": "mse", "lr_decay": 0.6, "settings": {"levels": 4, "interpolate": True}}
 TASK_RECIPES: dict[str, Options] = {
-    "impute": {"loss": "mse", "settings": {"interpolate": True}},
-    "upsample": {"loss": "mse", "seq_len": 200, "settings": {"interpolate": True}},
+    "impute": _CORRECTING,
+    "upsample": {**_CORRECTING, "seq_len": 200},
 }
 
 _PROBLEMS: dict[str, Options] = {

@@ -1,0 +1,136 @@
+import io
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import tsfast
+from tests.training.cases import SERIES
+from tsfast import cli
+
+SMALL = ["--seq-len", "24", "--pred-len", "6"]
+
+
+@pytest.fixture
+def file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    SERIES.rename(columns={"traffic": "=1+1"}).to_csv("data.csv")
+    return "data.csv"
+
+
+@pytest.fixture
+def run(monkeypatch, capfd):
+    def run(*arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["tsfast", *arguments])
+        with pytest.raises(SystemExit) as caught:
+            cli.main()
+        out, error = capfd.readouterr()
+        assert caught.value.code == code, error
+        return error if code else out
+
+    return run
+
+
+def table(text):
+    return pd.read_csv(io.StringIO(text), index_col=0, parse_dates=True)
+
+
+def test_info_and_inspect(run, file):
+    info = json.loads(run("info", "--check", "--json"))
+    assert info["ops"]["sci_tree"]["cpu"] == "cpu (checked)" and info["threads"] >= 1
+    assert "instruction set" in run("info") and "electricity" in run("inspect", file)
+    facts = json.loads(run("inspect", file, "--columns", "electricity,transient", "--json"))
+    assert (facts["rows"], facts["frequency"], facts["end"]) == (400, "h", "2024-01-17T15:00:00")
+    assert facts["means"] == pytest.approx(SERIES[facts["columns"]].mean().tolist())
+
+
+def test_demo(run):
+    out = run("demo")
+    assert "seasonal naive" in out and "ms on the cpu backend" in out and "ms on the reference" in out
+
+
+def test_fit_then_use_the_model(run, file, tmp_path):
+    options = ["--model", "scacd", "--epochs", "1", "--set", "hidden=8", "--set", "attention=False"]
+    report = json.loads(run("fit", file, *SMALL, *options, "--s3", "2,3", "--out", "run", "--json"))
+    assert report["backend"] == "cpu" and report["seconds"] > 0 and len(report["s3_order"]) == 2
+    assert {"mse", "mae", "windows", "crps", "coverage_90"} <= report["test"].keys()
+    assert json.loads(run("evaluate", "run", file, "--json"))["test"] == report["test"]
+    assert "371 test windows" in run("evaluate", "run", file, "--split", "all")
+    text = run("predict", "run", file, "--quantiles", "0.1,0.9", "--plot", "forecast.png")
+    assert table(text).index[0] == pd.Timestamp("2024-01-17 16:00")
+    assert {"'=1+1", "'=1+1_q0.9"} <= set(table(text).columns)
+    assert (tmp_path / "forecast.png").read_bytes().startswith(b"\x89PNG")
+    assert run("anomalies", "run", file, "--out", "scores.csv") == ""
+    assert len(table((tmp_path / "scores.csv").read_text())) == 400
+
+
+@pytest.mark.parametrize(("task", "rows"), [("impute", 400), ("upsample", 800)])
+def test_the_other_tasks(run, file, task, rows):
+    out = run("fit", file, "--model", "adawavenet", "--task", task, *SMALL, "--epochs", "1", "--out", "run")
+    assert "linear interpolation" in out
+    assert table(run(task, "run", file)).shape == (rows, 3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        (["inspect", "absent.csv"], 1, "absent.csv: No such file or directory"),
+        (["inspect", "."], 1, "Is a directory"),
+        (["fit", "data.csv", "--epochs", "many"], 2, "--epochs"),
+        (["fit", "data.csv", "--colour"], 2, "No such option"),
+        (["fit", "data.csv", "--model", "arima"], 1, "model must be one of 'scinet'"),
+        (["fit", "data.csv", "--set", "levels"], 1, "--set takes NAME=VALUE"),
+        (["fit", "data.csv", *SMALL, "--set", "levels=deep"], 1, "levels must be an integer"),
+        (["fit", "data.csv", "--pred-len", "96"], 1, "the data has 400 rows, and at least"),
+        (["predict", "absent", "data.csv"], 1, "absent holds no tsfast model"),
+        (["impute", "run", "data.csv", "--out", "data.csv"], 1, "would overwrite the input"),
+    ],
+)
+def test_an_error_is_one_line(run, file, arguments, code, message):
+    (line,) = run(*arguments, code=code).splitlines()
+    assert line.startswith("error: ") and message in line
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "tsfast", *arguments]
+
+
+def test_a_killed_run_resumes_and_forecasts_in_a_new_process(run, file):
+    options = ["fit", file, *SMALL, "--epochs", "40", "--patience", "40", "--json"]
+    with subprocess.Popen(command(*options, "--out", "run"), stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if line.startswith("epoch 3"))
+        process.send_signal(signal.SIGKILL)
+    assert len(tsfast.load("run").predict(file)) == 6
+    resumed, unbroken = (json.loads(run(*options, *more)) for more in (["--out", "run", "--resume"], []))
+    assert resumed["test"]["mse"] == pytest.approx(unbroken["test"]["mse"], rel=1e-5)
+    printed = subprocess.run(command("predict", "run", file), capture_output=True, text=True, check=True)
+    assert table(printed.stdout).index.equals(pd.date_range("2024-01-17 16:00", periods=6, freq="h"))
+
+
+def test_two_processes_match_one(run, file):
+    # 251 training windows leave one process without any in the last batch, and 75 test windows do
+    # not divide by two either. The empty cells give the processes different counts.
+    SERIES.mask(SERIES.diff() > 0.5 * SERIES.std()).to_csv(file)
+    options = ["fit", file, *SMALL, "--epochs", "2", "--batch-size", "25", "--set", "dropout=0", "--json"]
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    done = subprocess.run(
+        [sys.executable, *launcher, *command(*options, "--out", "run")[1:]],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == 0, done.stderr
+    two, one = json.loads(done.stdout), json.loads(run(*options))
+    assert (two["processes"], two["test"]["windows"]) == (2, 75)
+    for part in ("validation", "test", "baseline"):
+        assert two[part]["mse"] == pytest.approx(one[part]["mse"], rel=1e-4)
+    assert tsfast.load("run").evaluate(file)["test"]["mse"] == pytest.approx(two["test"]["mse"], rel=1e-5)
