@@ -25,6 +25,7 @@ from triton.runtime.jit import create_function_from_signature
 
 import tsfast
 from benchmarks.cases import CASES, Case
+from benchmarks.tables import markdown, publish
 from tsfast.kernels import _common
 
 # Each target, and the bytes of shared memory that one program may use there.
@@ -47,7 +48,9 @@ class _Operators(TorchDispatchMode):
 
     count = 0
 
-    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         if operator.namespace == "tsfast":
             with self:
                 keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
@@ -67,18 +70,24 @@ def _recording(launches: list[Launch]) -> Iterator[None]:
         mock.patch.object(_common, "launch", record),
         mock.patch.object(tsfast.backends, "obstacle", lambda *_: ""),
         # Eager mode does not clear what it saves.
-        mock.patch.object(tsfast.ops._fused.FusedOp, "forward", lambda *a, clear=0, **k: forward(*a, **k)),
+        mock.patch.object(
+            tsfast.ops._fused.FusedOp, "forward", lambda *a, clear=0, **k: forward(*a, **k)
+        ),
     ):
         yield
 
 
-def trace(case: Case, dtype: torch.dtype = torch.float32, backend: str = "triton") -> tuple[list[Launch], int]:
+def trace(
+    case: Case, dtype: torch.dtype = torch.float32, backend: str = "triton"
+) -> tuple[list[Launch], int]:
     """The Triton launches of a forward and backward pass, and the count of PyTorch's operators."""
     with torch.device("meta"):
         call = case.build()
     call.seed.clear()
     tensors = [
-        tensor.to(dtype if index < call.activations else torch.float32).requires_grad_(index not in case.frozen)
+        tensor.to(dtype if index < call.activations else torch.float32).requires_grad_(
+            index not in case.frozen
+        )
         for index, tensor in enumerate(call.tensors)
     ]
     launches: list[Launch] = []
@@ -121,11 +130,23 @@ def compile_all(name: str, cases: list[Case]) -> list[dict[str, Any]]:
                 source, options = _source(launch, backend)
                 if (key := (source.hash(), options.hash())) not in known:
                     binary = triton.compile(source, target, options.__dict__)
-                    own = _registers_and_stack(binary.asm["cubin"]) if "cubin" in binary.asm else (0, 0)
+                    own = (
+                        _registers_and_stack(binary.asm["cubin"])
+                        if "cubin" in binary.asm
+                        else (0, 0)
+                    )
                     known[key] = (binary.metadata.shared, *own)
                 usages.append((launch.programs, *known[key]))
-            most = dict(zip(("programs", "shared", "registers", "spilled"), map(max, zip(*usages, strict=True)), strict=True))
-            kernels = sorted({f"{launch.kernel.__module__}.{launch.kernel.__name__}" for launch in launches})
+            most = dict(
+                zip(
+                    ("programs", "shared", "registers", "spilled"),
+                    map(max, zip(*usages, strict=True)),
+                    strict=True,
+                )
+            )
+            kernels = sorted(
+                {f"{launch.kernel.__module__}.{launch.kernel.__name__}" for launch in launches}
+            )
             about = {"op": case.op, "case": case.label, "dtype": str(dtype), "kernels": kernels}
             rows.append({**about, "launches": len(launches) + others, **most})
     return rows
@@ -140,12 +161,24 @@ def main() -> None:
     if arguments.json:
         print(json.dumps(rows))
         return
-    print("| op | case | launches | eager operators | registers | spilled bytes | shared bytes |")
-    print("| --- | --- | ---: | ---: | ---: | ---: | ---: |")
+    table = [
+        ["op", "case", "launches", "eager operators", "registers", "spilled bytes", "shared bytes"]
+    ]
     for case, single, half in zip(CASES, rows[::2], rows[1::2], strict=True):
         usage = [max(single[key], half[key]) for key in ("registers", "spilled", "shared")]
-        cells = [f"`{case.op}`", case.label, single["launches"], trace(case, backend="reference")[1], *usage]
-        print(f"| {' | '.join(map(str, cells))} |")
+        table.append(
+            [
+                f"`{case.op}`",
+                case.label,
+                single["launches"],
+                trace(case, backend="reference")[1],
+                *usage,
+            ]
+        )
+    if arguments.target == "sm_80":
+        publish("docs/gpu.md", "sm_80", markdown(table, labels=2))
+    else:
+        print(markdown(table, labels=2))
 
 
 if __name__ == "__main__":

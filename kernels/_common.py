@@ -116,7 +116,10 @@ def add_product(
     k = tl.arange(0, DEPTH)
     left = rows[:, None] + k[None, :].to(tl.int64) * row_step
     right = columns[None, :] + k[:, None].to(tl.int64) * column_step
-    left_step, right_step = tl.cast(row_step, tl.int64) * DEPTH, tl.cast(column_step, tl.int64) * DEPTH
+    left_step, right_step = (
+        tl.cast(row_step, tl.int64) * DEPTH,
+        tl.cast(column_step, tl.int64) * DEPTH,
+    )
     for first in range(0, depth, DEPTH):
         if DEPTH == 1:
             a = tl.load(left, row_mask[:, None], other=0.0).to(tl.float32)
@@ -165,8 +168,12 @@ def tanh(x: tl.tensor) -> tl.tensor:
     """The rational fit of csrc/simd/math.h: 3e-7 relative everywhere, and no libdevice call."""
     x = tl.where(x > 9.2, 9.2, tl.where(x < -9.2, -9.2, x))
     s = x * x
-    top = (((1.306776829e-08 * s + 2.040708710e-05) * s + 3.483554969e-03) * s + 1.337098373e-01) * s
-    low = (((7.660592432e-07 * s + 3.265780830e-04) * s + 2.583147520e-02) * s + 4.670430269e-01) * s
+    top = (
+        ((1.306776829e-08 * s + 2.040708710e-05) * s + 3.483554969e-03) * s + 1.337098373e-01
+    ) * s
+    low = (
+        ((7.660592432e-07 * s + 3.265780830e-04) * s + 2.583147520e-02) * s + 4.670430269e-01
+    ) * s
     return x * (top + 1.0) / (low + 1.0)
 
 
@@ -196,7 +203,9 @@ def dropout_of(seed: Tensor | None, probability: float) -> Any:
 
 
 @triton.jit
-def dropout_factor(dropout: tl.tuple, sample: tl.tensor, row: tl.tensor, step: tl.tensor) -> tl.tensor:
+def dropout_factor(
+    dropout: tl.tuple, sample: tl.tensor, row: tl.tensor, step: tl.tensor
+) -> tl.tensor:
     """Zero or the scale, by the hash of tsfast/reference/_mask.py."""
     seed = tl.load(dropout[0])
     row_key = _mix(_mix(tl.cast(row, tl.uint32)) ^ (seed >> 32).to(tl.uint32))

@@ -71,7 +71,9 @@ def _accumulate(
         count += tl.sum(marks, 0, keep_dims=True)
         if grad_seasonal is not None:
             head += tl.sum(value * tl.maximum(size // 2 - t, 0), 0, keep_dims=True)
-            tail += tl.sum(value * tl.maximum(t + (size - 1) // 2 - length + 1, 0), 0, keep_dims=True)
+            tail += tl.sum(
+                value * tl.maximum(t + (size - 1) // 2 - length + 1, 0), 0, keep_dims=True
+            )
         else:
             head += tl.sum(tl.where(t == 0, value, 0.0), 0, keep_dims=True)
             tail += tl.sum(tl.where(t == length - 1, value, 0.0), 0, keep_dims=True)
@@ -99,7 +101,9 @@ def _total(
     total = tl.load(address(running, sample, tl.minimum(last, length - 1), c), inside, other=0)
     total -= tl.load(address(running, sample, begin - 1, c), inside & (begin > 0), other=0)
     total += heads * tl.load(address(running, sample, length, c), inside & (heads > 0), other=0)
-    return total + tails * tl.load(address(running, sample, length + 1, c), inside & (tails > 0), other=0)
+    return total + tails * tl.load(
+        address(running, sample, length + 1, c), inside & (tails > 0), other=0
+    )
 
 
 @kernel
@@ -145,7 +149,11 @@ def _differences(
 
 
 def _run(
-    inputs: Any, saved: Any, window: float, sources: tuple[Any, Any], results: tuple[Tensor, Any, Any]
+    inputs: Any,
+    saved: Any,
+    window: float,
+    sources: tuple[Any, Any],
+    results: tuple[Tensor, Any, Any],
 ) -> None:
     x, mask, windows = inputs
     batch, length, channels = x.shape
@@ -153,10 +161,20 @@ def _run(
         view(common.floats(x, batch, length + 2, channels, dtype=dtype))
         for dtype in (torch.float64, torch.int64)
     ]
-    shared = (view(mask), view(saved[0] if saved else None), *running, int(window), windows, length, channels)
+    shared = (
+        view(mask),
+        view(saved[0] if saved else None),
+        *running,
+        int(window),
+        windows,
+        length,
+        channels,
+    )
     width = common.block(channels, 4, 32)
     programs = batch * triton.cdiv(channels, width)
-    common.launch(_accumulate, programs, *map(view, sources), *shared, STEPS=512 // width, CHANNELS=width)
+    common.launch(
+        _accumulate, programs, *map(view, sources), *shared, STEPS=512 // width, CHANNELS=width
+    )
     programs = batch * triton.cdiv(length * channels, _BLOCK)
     common.launch(_differences, programs, *map(view, results), *shared, BLOCK=_BLOCK)
 

@@ -14,7 +14,9 @@ from tsfast.kernels._common import kernel, load, store, view
 
 
 @triton.jit
-def _observed(mask: tl.tuple, sample: tl.tensor, t: tl.tensor, c: tl.tensor, inside: tl.tensor) -> tl.tensor:
+def _observed(
+    mask: tl.tuple, sample: tl.tensor, t: tl.tensor, c: tl.tensor, inside: tl.tensor
+) -> tl.tensor:
     if mask is not None:
         inside = load(mask, sample, t, c, inside) > 0
     return inside
@@ -70,7 +72,9 @@ def _normalise(
         t = first + steps
         inside = (t < length) & (c < channels)
         seen = _observed(mask, sample, t, c, inside)
-        value = tl.where(seen, (load(x, sample, t, c, seen) - centre).to(tl.float32), 0.0) / deviation
+        value = (
+            tl.where(seen, (load(x, sample, t, c, seen) - centre).to(tl.float32), 0.0) / deviation
+        )
         if grad_x is None:
             store(y, sample, t, c, value, inside)
         else:

@@ -24,7 +24,13 @@ _WARPS = 8
 @triton.jit
 def _tile(sizes: tl.tuple) -> tuple[tl.tensor, ...]:
     """This program's sample, steps and channels, which of them exist, and its lanes."""
-    length, channels, fold, lane_tiles, tiles = ~sizes[0], ~sizes[1], ~sizes[2], ~sizes[3], ~sizes[4]
+    length, channels, fold, lane_tiles, tiles = (
+        ~sizes[0],
+        ~sizes[1],
+        ~sizes[2],
+        ~sizes[3],
+        ~sizes[4],
+    )
     sample, tile = tl.program_id(0) // tiles, tl.program_id(0) % tiles
     lane = (tile % lane_tiles * _LANES + tl.arange(0, _LANES))[None, :]
     t = (tile // lane_tiles * _ROWS + tl.arange(0, _ROWS))[:, None] * fold + lane // channels
@@ -72,7 +78,12 @@ def _filtered(
 
 @kernel
 def _tile_moments(
-    source: tl.tuple, spec: tl.tuple, taps: tl.tensor, grad: tl.tuple, moments: tl.tensor, sizes: tl.tuple
+    source: tl.tuple,
+    spec: tl.tuple,
+    taps: tl.tensor,
+    grad: tl.tuple,
+    moments: tl.tensor,
+    sizes: tl.tuple,
 ) -> None:
     """Count, mean and squared deviations. Backward, also the sums of g and g times the deviation."""
     sample, t, c, inside, _ = _tile(sizes)
@@ -84,7 +95,9 @@ def _tile_moments(
     tl.store(own + 1, mean)
     tl.store(own + 2, tl.sum(deviation * deviation))
     if grad is not None:
-        g = load(grad, sample, t, c, inside) * tl.load(spec[2] + c * ~sizes[0] + t, inside, other=0.0)
+        g = load(grad, sample, t, c, inside) * tl.load(
+            spec[2] + c * ~sizes[0] + t, inside, other=0.0
+        )
         tl.store(own + 3, tl.sum(g))
         tl.store(own + 4, tl.sum(g * deviation))
 
@@ -98,7 +111,9 @@ def _moments(moments: tl.tensor, sizes: tl.tuple, BACKWARD: tl.constexpr) -> tup
     sums, squares, grads, products = zeros, zeros, zeros, zeros
     for first in range(0, tiles, _LANES):
         i = first + tl.arange(0, _LANES)
-        sums += tl.load(own + 5 * i, i < tiles, other=0.0) * tl.load(own + 5 * i + 1, i < tiles, other=0.0)
+        sums += tl.load(own + 5 * i, i < tiles, other=0.0) * tl.load(
+            own + 5 * i + 1, i < tiles, other=0.0
+        )
     mean = tl.sum(sums) / total
     for first in range(0, tiles, _LANES):
         i = first + tl.arange(0, _LANES)
@@ -131,7 +146,9 @@ def _lift(
     if KIND == _NORMALISED:
         mean, scale, _mean_grad, _along = _moments(moments, sizes, False)
         at = c * ~sizes[0] + t
-        value = (value - mean) * scale * tl.load(spec[2] + at, inside) + tl.load(spec[3] + at, inside)
+        value = (value - mean) * scale * tl.load(spec[2] + at, inside) + tl.load(
+            spec[3] + at, inside
+        )
     value = load(base, sample, t, c, inside) + sign * value
     store(result, sample, t, c, value, inside)
     store(copy, sample, t, c, value, inside)
@@ -181,7 +198,9 @@ def _filter_backward(
             v = tl.where(tap < taps, v, 1.0)
             store(partials, row, tap, lane, tl.sum(g * v, 0, keep_dims=True), used)
             if KIND == _TWO_LAYER:
-                store(partials, row, taps + 1 + tap, lane, tl.sum(second * v, 0, keep_dims=True), used)
+                store(
+                    partials, row, taps + 1 + tap, lane, tl.sum(second * v, 0, keep_dims=True), used
+                )
 
 
 @kernel
@@ -205,14 +224,20 @@ def _source_backward(
     for k in range(-((left + span - 1) // span), left // span + 2):
         backwards = ((k & 1) == 1) & (length > 1)
         position = k * span + tl.where(backwards, span - t, t)
-        here = inside & (position < (k + 1) * span) & (position >= -left) & (position < length + left)
+        here = (
+            inside & (position < (k + 1) * span) & (position >= -left) & (position < length + left)
+        )
         if tl.max(here.to(tl.int32)) > 0:
             for tap in range(taps):
                 at = position + left - tap
                 reached = here & (at >= 0) & (at < length)
-                total += load(grad_first, sample, at, c, reached) * tl.load(weight + row * taps + tap)
+                total += load(grad_first, sample, at, c, reached) * tl.load(
+                    weight + row * taps + tap
+                )
                 if grad_second is not None:
-                    total += load(grad_second, sample, at, c, reached) * tl.load(weight + (row + 1) * taps + tap)
+                    total += load(grad_second, sample, at, c, reached) * tl.load(
+                        weight + (row + 1) * taps + tap
+                    )
     store(result, sample, t, c, total, inside)
     store(copy, sample, t, c, total, inside)
 
@@ -244,16 +269,22 @@ class _Level:
     def halves(self, tensors: Any, interleaved: bool) -> tuple[Any, Any]:
         """A and B, of a whole series or of an approximation and a detail."""
         if interleaved:
-            tensors = (None, None) if tensors[0] is None else (tensors[0][:, 0::2], tensors[0][:, 1::2])
+            tensors = (
+                (None, None) if tensors[0] is None else (tensors[0][:, 0::2], tensors[0][:, 1::2])
+            )
         return (tensors[0], tensors[1]) if self._even_first else (tensors[1], tensors[0])
 
     def new_half(self) -> Tensor:
         return common.floats(self.a, *self.a.shape)
 
     def _launch(self, function: Any, *arguments: Any, **constants: Any) -> None:
-        common.launch(function, self._programs, *arguments, self._sizes, num_warps=_WARPS, **constants)
+        common.launch(
+            function, self._programs, *arguments, self._sizes, num_warps=_WARPS, **constants
+        )
 
-    def _filter(self, step: _Step, source: Tensor, grad: Tensor | None) -> tuple[tuple[Any, ...], Any]:
+    def _filter(
+        self, step: _Step, source: Tensor, grad: Tensor | None
+    ) -> tuple[tuple[Any, ...], Any]:
         """The arguments that describe a filter on its source, and its moments if it has a norm."""
         spec = tuple(self._inputs[step.tensors])
         arguments, moments = (view(source), spec, spec[0].shape[2]), None
@@ -264,10 +295,18 @@ class _Level:
 
     def lift(self, step: _Step, source: Tensor, base: Tensor, result: Tensor, copy: Any) -> None:
         arguments, moments = self._filter(step, source, None)
-        self._launch(_lift, *arguments, *map(view, (base, result, copy)), moments, step.sign, KIND=step.kind)
+        self._launch(
+            _lift, *arguments, *map(view, (base, result, copy)), moments, step.sign, KIND=step.kind
+        )
 
     def lift_backward(
-        self, step: _Step, source: Tensor, grad: Tensor, base: Tensor, results: tuple[Any, Any], grads: Any
+        self,
+        step: _Step,
+        source: Tensor,
+        grad: Tensor,
+        base: Tensor,
+        results: tuple[Any, Any],
+        grads: Any,
     ) -> None:
         """`results` get `base` plus the gradient that reaches the source from `grad`."""
         arguments, moments = self._filter(step, source, grad)
@@ -287,7 +326,12 @@ class _Level:
             return
         lanes = partials.unflatten(2, (self._fold, channels)).permute(0, 2, 3, 1)
         convolution = lanes[..., : maps * (taps + 1)].unflatten(3, (maps, taps + 1))
-        shares = [convolution[..., :taps], convolution[..., taps], lanes[..., -3:-1], lanes[..., -1]]
+        shares = [
+            convolution[..., :taps],
+            convolution[..., taps],
+            lanes[..., -3:-1],
+            lanes[..., -1],
+        ]
         if step.kind == _NORMALISED.value and second is not None:
             shares[2:] = second.mT[None], (step.sign * grad.float()).mT[None]
         for target, share in zip(own, shares, strict=True):

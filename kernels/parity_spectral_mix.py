@@ -33,7 +33,9 @@ def _coefficients(branch: tl.tensor, READS: tl.constexpr) -> tuple[tl.tensor, tl
 @triton.jit
 def _parts(tile: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """From `[rows, columns, 2F]` to the real and the imaginary `[F, rows, columns]`."""
-    real, imaginary = tl.split(tl.reshape(tile, [tile.shape[0], tile.shape[1], tile.shape[2] // 2, 2]))
+    real, imaginary = tl.split(
+        tl.reshape(tile, [tile.shape[0], tile.shape[1], tile.shape[2] // 2, 2])
+    )
     return tl.permute(real, [2, 0, 1]), tl.permute(imaginary, [2, 0, 1])
 
 
@@ -75,7 +77,12 @@ def _tile(
     part = (program % along * PARTS + tl.arange(0, PARTS))[None, None, :]
     column = (program // along % across * TILE + tl.arange(0, TILE))[None, :, None]
     rest, down = program // along // across, tl.cdiv(rows, TILE)
-    return (rest // down).to(tl.int64), (rest % down * TILE + tl.arange(0, TILE))[:, None, None], column, part
+    return (
+        (rest // down).to(tl.int64),
+        (rest % down * TILE + tl.arange(0, TILE))[:, None, None],
+        column,
+        part,
+    )
 
 
 @kernel
@@ -107,11 +114,18 @@ def _mix(
         imaginary = real
         for first in range(0, width, DEPTH):
             k = first + tl.arange(0, DEPTH)
-            at, mask = spectra + (start + k[None, :, None] * parts), outer & (k < width)[None, :, None]
+            at, mask = (
+                spectra + (start + k[None, :, None] * parts),
+                outer & (k < width)[None, :, None],
+            )
             left = _parts(_branch_input(at, parity_stride, mask, branch, bias is not None))
             row = k[:, None, None]
             entry = column * width + row if bias is None else row * width + column
-            w = tl.load(weight + own * width * width * parts + (entry * parts + part), inner & (row < width), other=0.0)
+            w = tl.load(
+                weight + own * width * width * parts + (entry * parts + part),
+                inner & (row < width),
+                other=0.0,
+            )
             if bias is None:
                 w = tl.where(part % 2 == 1, -w, w)
             real, imaginary = _add_complex_product(real, imaginary, left, _parts(w), PRECISION)
@@ -169,7 +183,9 @@ def _weight_gradient(
         tl.store(at, scale * tl.sum(totals, 0, keep_dims=True), inner & (tl.min(row) == 0))
 
 
-def _launch(function: Any, outer: int, rows: int, weight: Tensor, steps: float, *tensors: Any) -> None:
+def _launch(
+    function: Any, outer: int, rows: int, weight: Tensor, steps: float, *tensors: Any
+) -> None:
     _, heads, width, _, frequencies, _ = weight.shape
     tile, parts, depth = (16, 8, 16) if width >= common.MIN_DOT_SIZE else (8, 16, 1)
     tiles = triton.cdiv(rows, tile) * triton.cdiv(width, tile) * triton.cdiv(2 * frequencies, parts)
@@ -194,4 +210,6 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
     if grad_spectra is not None:
         _launch(_mix, 1, len(spectra), weight, options[0], incoming[0], weight, None, grad_spectra)
     if any(grad is not None for grad in others):
-        _launch(_weight_gradient, 3, weight.shape[2], weight, options[0], spectra, incoming[0], *others)
+        _launch(
+            _weight_gradient, 3, weight.shape[2], weight, options[0], spectra, incoming[0], *others
+        )

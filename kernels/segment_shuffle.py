@@ -33,14 +33,25 @@ def _rank(scores: tl.tensor, count: tl.tensor, segment: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _piece(
-    count: tl.tensor, start: tl.tensor, steps: tl.tensor, batch: tl.tensor, channels: tl.tensor, BLOCK: tl.constexpr
+    count: tl.tensor,
+    start: tl.tensor,
+    steps: tl.tensor,
+    batch: tl.tensor,
+    channels: tl.tensor,
+    BLOCK: tl.constexpr,
 ) -> tuple[tl.tensor, ...]:
     """This program's segment and elements. Segment `count` is the steps before `start`."""
     tiles = tl.cdiv(tl.cast(batch, tl.int64) * steps * channels, BLOCK)
     segment = tl.minimum(tl.program_id(0) // tiles, count)
     i = (tl.program_id(0) - segment * tiles) * BLOCK + tl.arange(0, BLOCK)
     span, row = tl.where(segment < count, steps, start), i // channels
-    return segment.to(tl.int32), row // span, (row % span).to(tl.int32), i % channels, row // span < batch
+    return (
+        segment.to(tl.int32),
+        row // span,
+        (row % span).to(tl.int32),
+        i % channels,
+        row // span < batch,
+    )
 
 
 @kernel
@@ -119,7 +130,11 @@ def _inner_products(
     DEPTH: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
-    split, tile, across = tl.program_id(0) % splits, tl.program_id(0) // splits, tl.cdiv(count, TILE)
+    split, tile, across = (
+        tl.program_id(0) % splits,
+        tl.program_id(0) // splits,
+        tl.cdiv(count, TILE),
+    )
     j = (tile // across * TILE + tl.arange(0, TILE))[:, None]
     k = (tile % across * TILE + tl.arange(0, TILE))[None, :]
     total, chunks = tl.zeros([TILE, TILE], tl.float32), tl.cdiv(steps * channels, DEPTH)
@@ -152,7 +167,9 @@ def _score_gradient(
     for m in range(count):
         spread += tl.abs(s - tl.load(scores + m))
     for j in range(count):
-        logits = tl.where(k < count, ((count - 1 - 2 * j) * s - spread) / temperature, -float("inf"))
+        logits = tl.where(
+            k < count, ((count - 1 - 2 * j) * s - spread) / temperature, -float("inf")
+        )
         odds = tl.exp((logits - tl.max(logits)).to(tl.float32)).to(tl.float64)
         shares, row = odds / tl.sum(odds), tl.load(products + j * count + k, k < count, other=0.0)
         grad_logits = shares * (row - tl.sum(shares * row))
@@ -223,11 +240,23 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
             count = layer.geometry[0]
             arguments = (products, *own, grad_scores[layer.scores], count, float(options[0]))
             size = common.block(count, 32, 4096)
-            common.launch(_score_gradient, 1, *arguments, COUNT=size, num_warps=common.block(size // 128, 1, 16))
+            common.launch(
+                _score_gradient,
+                1,
+                *arguments,
+                COUNT=size,
+                num_warps=common.block(size // 128, 1, 16),
+            )
         result = common.floats(x, *x.shape) if index else grad_x
         partials = None if grad_stitch is None else common.floats(x, layer.programs(False), 3)
         common.launch(
-            *(_unshuffle, layer.programs(index == 0), view(source), view(grad_y), view(incoming[0])),
+            *(
+                _unshuffle,
+                layer.programs(index == 0),
+                view(source),
+                view(grad_y),
+                view(incoming[0]),
+            ),
             *(view(result), partials, *own, live, 0 if index else restored, *layer.geometry),
             BLOCK=_BLOCK,
         )

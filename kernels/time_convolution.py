@@ -41,10 +41,19 @@ def _convolve(
         at = t + first_offset + tap * dilation
         inside = (row < rows) & (at >= 0) & (at < length)
         inputs, filters = address(x, sample, at, 0), address(weight, m, 0, tap)
-        total = add_product(total, inputs, inside, x[3], filters, m < maps, ~weight[2], channels, DEPTH, PRECISION)
+        total = add_product(
+            total, inputs, inside, x[3], filters, m < maps, ~weight[2], channels, DEPTH, PRECISION
+        )
     if bias is not None:
         total += tl.load(bias + m, m < maps, other=0.0)[None, :]
-    store(y, sample[:, None], t[:, None], m[None, :], total, (row < rows)[:, None] & (m < maps)[None, :])
+    store(
+        y,
+        sample[:, None],
+        t[:, None],
+        m[None, :],
+        total,
+        (row < rows)[:, None] & (m < maps)[None, :],
+    )
 
 
 @kernel
@@ -81,7 +90,9 @@ def _weight_gradient(
     store(partials, split, m, column, total, (m < maps) & (column <= fan_in))
 
 
-def _apply(x: Tensor, weight: Tensor, bias: Any, y: Tensor, first_offset: int, dilation: int) -> None:
+def _apply(
+    x: Tensor, weight: Tensor, bias: Any, y: Tensor, first_offset: int, dilation: int
+) -> None:
     (batch, length, channels), (maps, _, taps) = x.shape, weight.shape
     is_wide = min(channels, maps) >= common.MIN_DOT_SIZE
     width = common.block(maps, 4, 32)

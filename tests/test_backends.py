@@ -20,7 +20,11 @@ def forget(monkeypatch):
 
 def python(code, **environment):
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, timeout=200
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=200,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -38,7 +42,10 @@ def test_the_context_overrides_the_environment_and_nests(monkeypatch):
 
 
 def test_unknown_names_are_refused(monkeypatch):
-    with pytest.raises(ValueError, match="auto, cpu, triton, reference; got 'gpu'"), tsfast.use_backend("gpu"):
+    with (
+        pytest.raises(ValueError, match="auto, cpu, triton, reference; got 'gpu'"),
+        tsfast.use_backend("gpu"),
+    ):
         pass
     for variable in ("TSFAST_CPU_ISA", "TSFAST_BACKEND"):
         monkeypatch.setenv(variable, "fast")
@@ -76,7 +83,9 @@ def as_on_a_gpu(monkeypatch, quick_interpreter):
         pytest.skip("it stands in for a GPU with Triton's interpreter")
     checks = []
     monkeypatch.setattr(backends, "_fused_backend", lambda x: "triton")
-    monkeypatch.setattr(backends, "self_check", lambda *a: checks.append(a[0]) or _self_check.problem(*a))
+    monkeypatch.setattr(
+        backends, "self_check", lambda *a: checks.append(a[0]) or _self_check.problem(*a)
+    )
     return checks
 
 
@@ -109,7 +118,9 @@ def test_auto_checks_triton_once_and_leaves_the_random_state(as_on_a_gpu, compil
         (lambda *_: 1 / 0, "failed to compile or run.*ZeroDivisionError"),
     ],
 )
-def test_a_kernel_that_fails_its_check_gives_way_to_the_reference(as_on_a_gpu, monkeypatch, kernel, message):
+def test_a_kernel_that_fails_its_check_gives_way_to_the_reference(
+    as_on_a_gpu, monkeypatch, kernel, message
+):
     monkeypatch.setattr(_fused.OPS["decompose"], "run_forward", kernel, raising=False)
     x = torch.randn(2, 5, 3)
     with pytest.warns(backends.FallbackWarning, match=message):
@@ -144,6 +155,8 @@ def test_other_openmp_users_and_a_forked_worker(imports):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads an ELF file")
 def test_the_extension_links_no_part_of_pytorch():
-    linked = subprocess.run(["ldd", backends.extension.__file__], capture_output=True, text=True).stdout
+    linked = subprocess.run(
+        ["ldd", backends.extension.__file__], capture_output=True, text=True
+    ).stdout
     libraries = [line.split()[0] for line in linked.splitlines()]
     assert libraries and not any("torch" in name or "c10" in name for name in libraries)

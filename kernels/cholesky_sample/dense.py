@@ -45,12 +45,21 @@ def _eliminate(
 
 
 @triton.jit
-def _covariance(problem: tl.tuple, diag: tl.tensor, axes: tl.tuple, rows: tl.tensor, columns: tl.tensor, rank: tl.tensor) -> tl.tensor:
+def _covariance(
+    problem: tl.tuple,
+    diag: tl.tensor,
+    axes: tl.tuple,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    rank: tl.tensor,
+) -> tl.tensor:
     """In the dtype of `diag`."""
     item, i, j = axes
     matrix = tl.where(i == j, diag, 0.0)
     for k in range(rank):
-        matrix += load(problem[1], item, i, k, rows).to(diag.dtype) * load(problem[1], item, j, k, columns)
+        matrix += load(problem[1], item, i, k, rows).to(diag.dtype) * load(
+            problem[1], item, j, k, columns
+        )
     return matrix
 
 
@@ -79,7 +88,10 @@ def _sample(
             wide = _covariance(problem, diag.to(tl.float64), (item, i, j), rows, columns, rank)
             lower, failed = _eliminate(wide, tl.zeros_like(entries), size, i, j)
     else:
-        given = (load(problem[1], item, i, j, rows & columns) + load(problem[1], item, j, i, rows & columns)) / 2
+        given = (
+            load(problem[1], item, i, j, rows & columns)
+            + load(problem[1], item, j, i, rows & columns)
+        ) / 2
         entries = tl.where(rows, load(problem[1], item, i, i, rows), 1.0).to(tl.float64)
         scale = tl.sum(tl.where(rows, tl.abs(entries), 0.0), 1, keep_dims=True) / size
         step, jitter = tl.where(scale > 0, scale, 1.0) / 1e6, tl.zeros_like(scale)
@@ -138,10 +150,14 @@ def _sample_backward(
         if IS_COVARIANCE:
             store(grads[1], item, i, j, total, rows & columns)
         else:
-            store(grads[3], item, 0, i, tl.sum(tl.where(i == j, total, 0.0), 2, keep_dims=True), rows)
+            store(
+                grads[3], item, 0, i, tl.sum(tl.where(i == j, total, 0.0), 2, keep_dims=True), rows
+            )
             if grads[1] is not None:
                 for k in range(rank):
-                    product = tl.sum(total * load(problem[1], item, j, k, columns), 2, keep_dims=True)
+                    product = tl.sum(
+                        total * load(problem[1], item, j, k, columns), 2, keep_dims=True
+                    )
                     store(grads[1], item, i, k, 2 * product, rows)
 
 

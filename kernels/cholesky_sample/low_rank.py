@@ -37,7 +37,9 @@ def _sample(
         diagonal = tl.sqrt(diag_of(problem, item, i, item >= 0) + tl.sum(f * v))
         gain, noise = v / diagonal, load(problem[2], item, k, i, k < draws)
         mean = load(problem[0], item, 0, i, item >= 0)
-        store(y, item, k, i, mean + diagonal * noise + tl.sum(f * state, 1, keep_dims=True), k < draws)
+        store(
+            y, item, k, i, mean + diagonal * noise + tl.sum(f * state, 1, keep_dims=True), k < draws
+        )
         remaining -= tl.trans(gain) * gain
         state += gain * noise
         if gains is not None:
@@ -75,7 +77,14 @@ def _sample_backward(
         g, noise = load(grad_y, item, k, i, k < draws), load(problem[2], item, k, i, k < draws)
         remaining += tl.trans(gain) * gain
         state -= gain * noise
-        store(grad_noise, item, k, i, g * diagonal + tl.sum(grad_state * gain, 1, keep_dims=True), k < draws)
+        store(
+            grad_noise,
+            item,
+            k,
+            i,
+            g * diagonal + tl.sum(grad_state * gain, 1, keep_dims=True),
+            k < draws,
+        )
         grad_gain = tl.sum(grad_state * noise, 0, keep_dims=True)
         grad_gain -= 2 * tl.sum(grad_remaining * tl.trans(gain), 0, keep_dims=True)
         grad_square = (tl.sum(g * noise) - tl.sum(grad_gain * gain) / diagonal) / (2 * diagonal)
@@ -92,7 +101,16 @@ def _sample_backward(
 def _launch(function: Any, inputs: Any, *arguments: Any) -> None:
     (count, size, rank), draws = inputs[1].shape, inputs[2].shape[1]
     programs, padded = count * triton.cdiv(draws, DRAWS.value), common.block(rank, 4, 32)
-    common.launch(function, programs, *arguments, size, rank, draws, RANK=padded, num_warps=max(padded // 8, 1))
+    common.launch(
+        function,
+        programs,
+        *arguments,
+        size,
+        rank,
+        draws,
+        RANK=padded,
+        num_warps=max(padded // 8, 1),
+    )
 
 
 def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
@@ -102,8 +120,20 @@ def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
 def backward(inputs: Any, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
     (count, size, rank), tiles = inputs[1].shape, triton.cdiv(inputs[2].shape[1], DRAWS.value)
     partials = common.floats(inputs[0], count, tiles, size, rank + 2)
-    _launch(_sample_backward, inputs, problem, grad_y, grads[2], *map(view, saved), view(partials.flatten(0, 1)))
-    shares = {1: partials[..., :rank], 0: partials[:, :, None, :, rank], 3: partials[:, :, None, :, rank + 1]}
+    _launch(
+        _sample_backward,
+        inputs,
+        problem,
+        grad_y,
+        grads[2],
+        *map(view, saved),
+        view(partials.flatten(0, 1)),
+    )
+    shares = {
+        1: partials[..., :rank],
+        0: partials[:, :, None, :, rank],
+        3: partials[:, :, None, :, rank + 1],
+    }
     for index, share in shares.items():
         if grads[index] is not None:
             grads[index][0].copy_(torch.sum(share, 1))

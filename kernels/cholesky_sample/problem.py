@@ -1,6 +1,5 @@
 """What the paths share. `problem` is the views of mean, factor, noise and diag, and a constant."""
 
-
 import triton
 import triton.language as tl
 from tsfast.kernels._common import load
@@ -22,4 +21,6 @@ def diag_of(problem: tl.tuple, item: tl.tensor, i: tl.tensor, inside: tl.tensor)
 def draw_tile(draws: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """This program's problem, and its draws as a column."""
     tiles = tl.cdiv(draws, DRAWS)
-    return tl.program_id(0) // tiles, (tl.program_id(0) % tiles * DRAWS + tl.arange(0, DRAWS))[:, None]
+    return tl.program_id(0) // tiles, (tl.program_id(0) % tiles * DRAWS + tl.arange(0, DRAWS))[
+        :, None
+    ]

@@ -21,7 +21,9 @@ _BLOCK = tl.constexpr(64)
 def _exclusive(values: tl.tensor, carry: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The sums before each entry of a row, and the next carry."""
     wide = values.to(tl.float64)
-    return (carry + (tl.cumsum(wide, 1) - wide)).to(tl.float32), carry + tl.sum(wide, 1, keep_dims=True)
+    return (carry + (tl.cumsum(wide, 1) - wide)).to(tl.float32), carry + tl.sum(
+        wide, 1, keep_dims=True
+    )
 
 
 @triton.jit
@@ -32,7 +34,12 @@ def _entries(u: tl.tensor, diag: tl.tensor, t: tl.tensor) -> tuple[tl.tensor, tl
 
 @kernel
 def _sample(
-    problem: tl.tuple, y: tl.tuple, totals: tl.tuple, sums: tl.tuple, size: tl.tensor, draws: tl.tensor
+    problem: tl.tuple,
+    y: tl.tuple,
+    totals: tl.tuple,
+    sums: tl.tuple,
+    size: tl.tensor,
+    draws: tl.tensor,
 ) -> None:
     item, k = draw_tile(draws)
     t_carry, carry = tl.full([1, 1], 1.0, tl.float64), tl.zeros([DRAWS, 1], tl.float64)
@@ -75,12 +82,24 @@ def _draws_backward(
         store(partials, own, 0, i, tl.sum(g, 0, keep_dims=True), i >= 0)
         store(partials, own, 1, i, tl.sum(g * noise, 0, keep_dims=True), i >= 0)
         store(partials, own, 2, i, tl.sum(after * noise, 0, keep_dims=True), i >= 0)
-        store(partials, own, 3, i, tl.sum(g * load(sums, item, k, i, inside), 0, keep_dims=True), i >= 0)
+        store(
+            partials,
+            own,
+            3,
+            i,
+            tl.sum(g * load(sums, item, k, i, inside), 0, keep_dims=True),
+            i >= 0,
+        )
 
 
 @kernel
 def _factor_backward(
-    problem: tl.tuple, grads: tl.tuple, totals: tl.tuple, partials: tl.tuple, size: tl.tensor, tiles: tl.tensor
+    problem: tl.tuple,
+    grads: tl.tuple,
+    totals: tl.tuple,
+    partials: tl.tuple,
+    size: tl.tensor,
+    tiles: tl.tensor,
 ) -> None:
     item, carry = tl.program_id(0), tl.zeros([1, 1], tl.float64)
     for done in range(0, size, _BLOCK):
@@ -100,18 +119,38 @@ def _factor_backward(
         grad_u += grad_gain / (t * diagonal) + grad_diagonal * gain + 2 * after * u / diag
         store(grads[0], item, 0, i, grad_mean, i >= 0)
         store(grads[1], item, i, 0, grad_u, i >= 0)
-        store(grads[3], item, 0, i, grad_diagonal / (2 * diagonal) - after * (u / diag) * (u / diag), i >= 0)
+        store(
+            grads[3],
+            item,
+            0,
+            i,
+            grad_diagonal / (2 * diagonal) - after * (u / diag) * (u / diag),
+            i >= 0,
+        )
 
 
 def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
     count, draws, size = inputs[2].shape
     programs = count * triton.cdiv(draws, DRAWS.value)
-    common.launch(_sample, programs, problem, outputs[0], *map(view, saved or (None, None)), size, draws)
+    common.launch(
+        _sample, programs, problem, outputs[0], *map(view, saved or (None, None)), size, draws
+    )
 
 
 def backward(inputs: Any, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
     (count, draws, size), (totals, sums) = inputs[2].shape, map(view, saved)
     tiles = triton.cdiv(draws, DRAWS.value)
     partials = view(common.floats(inputs[0], count * tiles, 4, size))
-    common.launch(_draws_backward, count * tiles, problem, grad_y, grads[2], totals, sums, partials, size, draws)
+    common.launch(
+        _draws_backward,
+        count * tiles,
+        problem,
+        grad_y,
+        grads[2],
+        totals,
+        sums,
+        partials,
+        size,
+        draws,
+    )
     common.launch(_factor_backward, count, problem, tuple(grads), totals, partials, size, tiles)

@@ -18,7 +18,16 @@ class _Plan:
         self.levels = len(w1).bit_length()
         padded = triton.cdiv(length, 2**self.levels) * 2**self.levels
         sizes = (w1.shape[3], w2.shape[3], w1.shape[4], w2.shape[4])
-        self.tree = Tree(batch, length, padded, int(groups), *sizes, int(coupling), float(even_sign), float(odd_sign))
+        self.tree = Tree(
+            batch,
+            length,
+            padded,
+            int(groups),
+            *sizes,
+            int(coupling),
+            float(even_sign),
+            float(odd_sign),
+        )
         self.sealed = tuple(~n if isinstance(n, int) else n for n in self.tree)
         self.dropout = common.dropout_of(seed, probability)
         self.stages = [(level, stage) for level in range(self.levels) for stage in (0, 1)]
@@ -28,7 +37,10 @@ class _Plan:
         return tree.groups * width * tree.batch * (tree.padded + (extra << (level + 1)))
 
     def hidden_sizes(self) -> list[int]:
-        return [self.floats(self.tree.hidden, level, self.tree.second_taps - 1) for level, _ in self.stages]
+        return [
+            self.floats(self.tree.hidden, level, self.tree.second_taps - 1)
+            for level, _ in self.stages
+        ]
 
     def new_states(self, count: int) -> Tensor:
         return common.floats(self.x, count, self.floats(self.tree.channels))
@@ -38,13 +50,25 @@ class _Plan:
         return min(level + stage, self.levels - 1)
 
     def per_stage(
-        self, function: Any, width: int, extra: int, level: int, stage: int, *arguments: Any, dot: bool = True
+        self,
+        function: Any,
+        width: int,
+        extra: int,
+        level: int,
+        stage: int,
+        *arguments: Any,
+        dot: bool = True,
     ) -> None:
         tree = self.tree
         is_wide = min(tree.channels, tree.hidden) >= common.MIN_DOT_SIZE
         rows, positions = (32, 64) if is_wide and dot else (8, 128) if width > 1 else (1, 256)
-        tiles = triton.cdiv(width, rows) * triton.cdiv(tree.batch * ((tree.padded >> (level + 1)) + extra), positions)
-        depth = {"DEPTH": common.MIN_DOT_SIZE if is_wide else 1, "PRECISION": common.dot_precision()}
+        tiles = triton.cdiv(width, rows) * triton.cdiv(
+            tree.batch * ((tree.padded >> (level + 1)) + extra), positions
+        )
+        depth = {
+            "DEPTH": common.MIN_DOT_SIZE if is_wide else 1,
+            "PRECISION": common.dot_precision(),
+        }
         common.launch(
             *(function, (2 << level) * tree.groups * tiles, *arguments, self.sealed, level, stage),
             ROWS=rows,
@@ -58,14 +82,21 @@ class _Plan:
         programs = triton.cdiv(channels, 8) * triton.cdiv(batch * length, 64)
         common.launch(function, programs, *arguments, ROWS=8, POSITIONS=64, **constants)
 
-    def weight_gradient(self, first: bool, sources: Tensor, grads: Tensor, weight: Any, bias: Any) -> None:
+    def weight_gradient(
+        self, first: bool, sources: Tensor, grads: Tensor, weight: Any, bias: Any
+    ) -> None:
         if weight is None and bias is None:
             return
         tree = self.tree
         inputs, outputs, taps = (
-            (tree.channels, tree.hidden, tree.first_taps) if first else (tree.hidden, tree.channels, tree.second_taps)
+            (tree.channels, tree.hidden, tree.first_taps)
+            if first
+            else (tree.hidden, tree.channels, tree.second_taps)
         )
-        size, filters = common.block(outputs, common.MIN_DOT_SIZE, 32), 4 * (2**self.levels - 1) * tree.groups
+        size, filters = (
+            common.block(outputs, common.MIN_DOT_SIZE, 32),
+            4 * (2**self.levels - 1) * tree.groups,
+        )
         tiles = filters * triton.cdiv(outputs, size) * (inputs * taps // size + 1)
         splits = common.splits_for(tiles // 4, triton.cdiv(tree.batch * tree.length, 512))
         partials = common.floats(self.x, splits, filters * outputs, inputs * taps + 1)
@@ -87,7 +118,11 @@ def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
     if saved:
         states, branches, hidden = saved[0], saved[1], saved[2].split(sizes)
     else:  # The stages then take turns with the same buffers.
-        states, branches, hidden = plan.new_states(2), plan.new_states(1), [common.floats(x, sizes[-1])]
+        states, branches, hidden = (
+            plan.new_states(2),
+            plan.new_states(1),
+            [common.floats(x, sizes[-1])],
+        )
     plan.per_series(forward_kernels.transfer, view(x), states[0], plan.sealed, 0, INTO_TREE=True)
     for index, (level, stage) in enumerate(plan.stages):
         state, result = states[index % len(states)], states[(index + 1) % len(states)]
@@ -100,7 +135,14 @@ def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
             *(forward_kernels.narrow, tree.channels, 0, level, stage),
             *(units, w2, b2, state, values, result, plan.next_level(level, stage)),
         )
-    plan.per_series(forward_kernels.transfer, view(outputs[0]), result, plan.sealed, plan.levels - 1, INTO_TREE=False)
+    plan.per_series(
+        forward_kernels.transfer,
+        view(outputs[0]),
+        result,
+        plan.sealed,
+        plan.levels - 1,
+        INTO_TREE=False,
+    )
 
 
 def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
@@ -110,22 +152,65 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
     grad_branches, grad_hidden = plan.new_states(len(sizes)), common.floats(x, sum(sizes))
     direct, next_direct = plan.new_states(2)
     padded = common.floats(x, plan.floats(tree.channels, plan.levels - 1, margin))
-    plan.per_series(forward_kernels.transfer, view(incoming[0]), next_direct, plan.sealed, plan.levels - 1, INTO_TREE=True)
-    parts = zip(plan.stages, states, branches, grad_branches, hidden.split(sizes), grad_hidden.split(sizes), strict=False)
+    plan.per_series(
+        forward_kernels.transfer,
+        view(incoming[0]),
+        next_direct,
+        plan.sealed,
+        plan.levels - 1,
+        INTO_TREE=True,
+    )
+    parts = zip(
+        plan.stages,
+        states,
+        branches,
+        grad_branches,
+        hidden.split(sizes),
+        grad_hidden.split(sizes),
+        strict=False,
+    )
     next_padded = None
     for (level, stage), state, values, grad_values, units, grad_units in reversed(list(parts)):
         plan.per_stage(
             *(backward_kernels.uncouple, tree.channels, 0, level, stage),
-            *(next_direct, next_padded, state, values, direct, grad_values, plan.next_level(level, stage)),
+            *(
+                next_direct,
+                next_padded,
+                state,
+                values,
+                direct,
+                grad_values,
+                plan.next_level(level, stage),
+            ),
             dot=False,
         )
         plan.per_stage(
             *(backward_kernels.convolve_transposed, tree.hidden, extra, level, stage),
-            *(grad_values, w2, units, grad_units, plan.dropout, tree.hidden, tree.channels, tree.second_taps, 0),
+            *(
+                grad_values,
+                w2,
+                units,
+                grad_units,
+                plan.dropout,
+                tree.hidden,
+                tree.channels,
+                tree.second_taps,
+                0,
+            ),
         )
         plan.per_stage(
             *(backward_kernels.convolve_transposed, tree.channels, margin, level, stage),
-            *(grad_units, w1, None, padded, None, tree.channels, tree.hidden, tree.first_taps, extra),
+            *(
+                grad_units,
+                w1,
+                None,
+                padded,
+                None,
+                tree.channels,
+                tree.hidden,
+                tree.first_taps,
+                extra,
+            ),
         )
         direct, next_direct, next_padded = next_direct, direct, padded
     if grads[0] is not None:

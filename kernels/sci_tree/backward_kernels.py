@@ -4,7 +4,6 @@ A stage leaves the gradient of its input in two parts: `direct`, through the cou
 through the branch and still with the padding's margins. Whoever reads them adds them up.
 """
 
-
 import triton
 import triton.language as tl
 from tsfast.kernels._common import add_product, dropout_factor, kernel, store
@@ -57,7 +56,9 @@ def _input_gradient(
     if padded is not None:
         if (stage == 0) & (tree.length % (2 << level) != 0):
             has_phantom = inside & ((t >> level) & 1 == 0) & (t + (1 << level) >= tree.length)
-            total += _gathered(direct, padded, tree, level, c, sample, t + (1 << level), has_phantom)
+            total += _gathered(
+                direct, padded, tree, level, c, sample, t + (1 << level), has_phantom
+            )
     return total
 
 
@@ -78,7 +79,9 @@ def uncouple(
 ) -> None:
     """From the gradient of a stage's result to `direct`, and to that of its branch before tanh."""
     tree = layout.unsealed(sealed)
-    half, group, row, sample, place, exists = layout.tile(tree, level, 0, tree.channels, ROWS, POSITIONS)
+    half, group, row, sample, place, exists = layout.tile(
+        tree, level, 0, tree.channels, ROWS, POSITIONS
+    )
     c, sample, place = (group * tree.channels + row)[:, None], sample[None, :], place[None, :]
     inside, t = (row < tree.channels)[:, None] & exists[None, :], half + (place << (level + 1))
     g = _input_gradient(next_direct, next_padded, tree, next_level, 1 - stage, c, sample, t, inside)
@@ -119,28 +122,58 @@ def convolve_transposed(
     """Back through a convolution. With `hidden`, also through dropout and the leaky ReLU."""
     tree = layout.unsealed(sealed)
     extra = source_extra + taps - 1
-    half, group, row, sample, place, exists = layout.tile(tree, level, extra, inputs, ROWS, POSITIONS)
+    half, group, row, sample, place, exists = layout.tile(
+        tree, level, extra, inputs, ROWS, POSITIONS
+    )
     branch, used = layout.branch_of(tree, level, stage, half), row < inputs
     filters = weight + ((branch.to(tl.int64) * tree.groups + group) * outputs * inputs + row) * taps
-    stride, length = layout.row_size(tree, level, source_extra), layout.half_length(tree, level, half)
-    grads = source + group * outputs * stride + layout.offset(tree, level, source_extra, half, sample, place)
+    stride, length = (
+        layout.row_size(tree, level, source_extra),
+        layout.half_length(tree, level, half),
+    )
+    grads = (
+        source
+        + group * outputs * stride
+        + layout.offset(tree, level, source_extra, half, sample, place)
+    )
     total = tl.zeros([ROWS, POSITIONS], tl.float32)
     if layout.is_active(tree, level, stage, half):
         for tap in range(taps):
             reached = exists & (place >= tap) & (place - tap < length + source_extra)
-            total = add_product(total, filters + tap, used, inputs * taps, grads - tap, reached, stride, outputs, DEPTH, PRECISION)
+            total = add_product(
+                total,
+                filters + tap,
+                used,
+                inputs * taps,
+                grads - tap,
+                reached,
+                stride,
+                outputs,
+                DEPTH,
+                PRECISION,
+            )
     unit, inside = (group * inputs + row)[:, None], used[:, None] & exists[None, :]
-    at = unit * layout.row_size(tree, level, extra) + layout.offset(tree, level, extra, half, sample, place)[None, :]
+    at = (
+        unit * layout.row_size(tree, level, extra)
+        + layout.offset(tree, level, extra, half, sample, place)[None, :]
+    )
     if hidden is not None:
         total = tl.where(tl.load(hidden + at, inside, other=0.0) > 0, total, 0.01 * total)
         if dropout is not None:
-            total *= dropout_factor(dropout, sample[None, :], branch * tree.groups * inputs + unit, place[None, :])
+            total *= dropout_factor(
+                dropout, sample[None, :], branch * tree.groups * inputs + unit, place[None, :]
+            )
     tl.store(result + at, total, inside)
 
 
 @kernel
 def finish(
-    direct: tl.tensor, padded: tl.tensor, grad_x: tl.tuple, sealed: tl.tuple, ROWS: tl.constexpr, POSITIONS: tl.constexpr
+    direct: tl.tensor,
+    padded: tl.tensor,
+    grad_x: tl.tuple,
+    sealed: tl.tuple,
+    ROWS: tl.constexpr,
+    POSITIONS: tl.constexpr,
 ) -> None:
     tree = layout.unsealed(sealed)
     channels = tree.channels * tree.groups
@@ -183,13 +216,18 @@ def weight_gradient(
     stage, half = slot >> (level + 1), slot & ((2 << level) - 1)
     # Each stage has its own part of the saved buffers, and the hidden ones grow with the level.
     plain_start = (2 * level + stage) * layout.row_size(tree, level, 0)
-    hidden_start = plain_start + tl.cast(tree.batch, tl.int64) * margin * ((4 + 2 * stage << level) - 4)
+    hidden_start = plain_start + tl.cast(tree.batch, tl.int64) * margin * (
+        (4 + 2 * stage << level) - 4
+    )
     source_extra, extra = (0, margin) if FIRST else (margin, 0)
     sources += (plain_start if FIRST else hidden_start) * tree.groups * inputs
     grads += (hidden_start if FIRST else plain_start) * tree.groups * outputs
     sources += (group * inputs + column // taps) * layout.row_size(tree, level, source_extra)
     grads += (group * outputs + row) * layout.row_size(tree, level, extra)
-    places, source = layout.half_length(tree, level, half) + extra, layout.source_half(tree, level, half)
+    places, source = (
+        layout.half_length(tree, level, half) + extra,
+        layout.source_half(tree, level, half),
+    )
     count = tl.where(layout.is_active(tree, level, stage, half), tree.batch * places, 0)
     total = tl.zeros([TILE, TILE], tl.float32)
     for first in range(split * DEPTH, count, splits * DEPTH):
@@ -199,7 +237,9 @@ def weight_gradient(
         g = tl.load(grads + at, (row < outputs) & exists[None, :], other=0.0)
         read = place[:, None] + column % taps
         if FIRST:
-            to = layout.input_offset(tree, level, stage, source, sample[:, None], read - (taps + margin - 1) // 2)
+            to = layout.input_offset(
+                tree, level, stage, source, sample[:, None], read - (taps + margin - 1) // 2
+            )
         else:
             to = layout.offset(tree, level, margin, half, sample[:, None], read)
         values = tl.load(sources + to, exists[:, None] & (column < fan_in), other=0.0)

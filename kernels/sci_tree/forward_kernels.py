@@ -1,6 +1,5 @@
 """The two launches of a stage, and the copies into and out of the tree's layout."""
 
-
 import triton.language as tl
 from tsfast.kernels._common import add_product, dropout_factor, kernel, load, store, tanh
 from tsfast.kernels.sci_tree import layout
@@ -49,17 +48,33 @@ def widen(
     """Padding, the first convolution, leaky ReLU and dropout."""
     tree = layout.unsealed(sealed)
     extra, taps = tree.second_taps - 1, tree.first_taps
-    half, group, row, sample, place, exists = layout.tile(tree, level, extra, tree.hidden, ROWS, POSITIONS)
+    half, group, row, sample, place, exists = layout.tile(
+        tree, level, extra, tree.hidden, ROWS, POSITIONS
+    )
     unit, used = group * tree.hidden + row, row < tree.hidden
     packed_row = layout.branch_of(tree, level, stage, half) * tree.groups * tree.hidden + unit
-    filters, stride = w1 + packed_row.to(tl.int64) * tree.channels * taps, layout.row_size(tree, level, 0)
+    filters, stride = (
+        w1 + packed_row.to(tl.int64) * tree.channels * taps,
+        layout.row_size(tree, level, 0),
+    )
     source, start = layout.source_half(tree, level, half), state + group * tree.channels * stride
     total = tl.zeros([ROWS, POSITIONS], tl.float32)
     if layout.is_active(tree, level, stage, half):
         for tap in range(taps):
             at = place + tap - (taps + extra - 1) // 2
             inputs = start + layout.input_offset(tree, level, stage, source, sample, at)
-            total = add_product(total, filters + tap, used, taps, inputs, exists, stride, tree.channels, DEPTH, PRECISION)
+            total = add_product(
+                total,
+                filters + tap,
+                used,
+                taps,
+                inputs,
+                exists,
+                stride,
+                tree.channels,
+                DEPTH,
+                PRECISION,
+            )
         total += tl.load(b1 + packed_row, used, other=0.0)[:, None]
     total = tl.where(total > 0, total, 0.01 * total)
     if dropout is not None:
@@ -89,20 +104,45 @@ def narrow(
     """The second convolution, tanh and the coupling."""
     tree = layout.unsealed(sealed)
     taps = tree.second_taps
-    half, group, row, sample, place, exists = layout.tile(tree, level, 0, tree.channels, ROWS, POSITIONS)
+    half, group, row, sample, place, exists = layout.tile(
+        tree, level, 0, tree.channels, ROWS, POSITIONS
+    )
     c, used = group * tree.channels + row, row < tree.channels
     packed_row = layout.branch_of(tree, level, stage, half) * tree.groups * tree.channels + c
-    filters, stride = w2 + packed_row.to(tl.int64) * tree.hidden * taps, layout.row_size(tree, level, taps - 1)
-    inputs = hidden + group * tree.hidden * stride + layout.offset(tree, level, taps - 1, half, sample, place)
+    filters, stride = (
+        w2 + packed_row.to(tl.int64) * tree.hidden * taps,
+        layout.row_size(tree, level, taps - 1),
+    )
+    inputs = (
+        hidden
+        + group * tree.hidden * stride
+        + layout.offset(tree, level, taps - 1, half, sample, place)
+    )
     total = tl.zeros([ROWS, POSITIONS], tl.float32)
     if layout.is_active(tree, level, stage, half):
         for tap in range(taps):
-            total = add_product(total, filters + tap, used, taps, inputs + tap, exists, stride, tree.hidden, DEPTH, PRECISION)
+            total = add_product(
+                total,
+                filters + tap,
+                used,
+                taps,
+                inputs + tap,
+                exists,
+                stride,
+                tree.hidden,
+                DEPTH,
+                PRECISION,
+            )
         total = tanh(total + tl.load(b2 + packed_row, used, other=0.0)[:, None])
     rows, inside = c[:, None] * layout.row_size(tree, level, 0), used[:, None] & exists[None, :]
-    tl.store(branches + rows + layout.offset(tree, level, 0, half, sample, place)[None, :], total, inside)
+    tl.store(
+        branches + rows + layout.offset(tree, level, 0, half, sample, place)[None, :], total, inside
+    )
     if tree.coupling != NONE:
-        own = tl.load(state + rows + layout.input_offset(tree, level, stage, half, sample, place)[None, :], inside)
+        own = tl.load(
+            state + rows + layout.input_offset(tree, level, stage, half, sample, place)[None, :],
+            inside,
+        )
         if (tree.coupling == AFFINE) & (stage == 0):
             total = own * tl.exp(total)
         else:

@@ -10,7 +10,6 @@ half for a convolution's margin. Time is padded to a multiple of 2**levels. A bl
 a phantom last step, at or beyond the true length, which starts as a copy of the step before it.
 """
 
-
 from typing import Any, NamedTuple
 
 import triton
@@ -49,7 +48,12 @@ def row_size(tree: tl.tuple, level: tl.tensor, extra: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def offset(
-    tree: tl.tuple, level: tl.tensor, extra: tl.tensor, half: tl.tensor, sample: tl.tensor, place: tl.tensor
+    tree: tl.tuple,
+    level: tl.tensor,
+    extra: tl.tensor,
+    half: tl.tensor,
+    sample: tl.tensor,
+    place: tl.tensor,
 ) -> tl.tensor:
     places = (tree.padded >> (level + 1)) + extra
     return (tl.cast(half, tl.int64) * tree.batch + sample) * places + place
@@ -68,7 +72,12 @@ def half_length(tree: tl.tuple, level: tl.tensor, half: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def input_offset(
-    tree: tl.tuple, level: tl.tensor, stage: tl.tensor, half: tl.tensor, sample: tl.tensor, place: tl.tensor
+    tree: tl.tuple,
+    level: tl.tensor,
+    stage: tl.tensor,
+    half: tl.tensor,
+    sample: tl.tensor,
+    place: tl.tensor,
 ) -> tl.tensor:
     """Of a stage's input, where `place` may lie in the padding on either side."""
     place = tl.minimum(tl.maximum(place, 0), half_length(tree, level, half) - 1)

@@ -51,7 +51,9 @@ def test_info_and_inspect(run, file):
 
 def test_demo(run):
     out = run("demo")
-    assert "seasonal naive" in out and "ms on the cpu backend" in out and "ms on the reference" in out
+    assert (
+        "seasonal naive" in out and "ms on the cpu backend" in out and "ms on the reference" in out
+    )
 
 
 def test_fit_then_use_the_model(run, file, tmp_path):
@@ -71,7 +73,19 @@ def test_fit_then_use_the_model(run, file, tmp_path):
 
 @pytest.mark.parametrize(("task", "rows"), [("impute", 400), ("upsample", 800)])
 def test_the_other_tasks(run, file, task, rows):
-    out = run("fit", file, "--model", "adawavenet", "--task", task, *SMALL, "--epochs", "1", "--out", "run")
+    out = run(
+        "fit",
+        file,
+        "--model",
+        "adawavenet",
+        "--task",
+        task,
+        *SMALL,
+        "--epochs",
+        "1",
+        "--out",
+        "run",
+    )
     assert "linear interpolation" in out
     assert table(run(task, "run", file)).shape == (rows, 3)
 
@@ -102,25 +116,50 @@ def command(*arguments):
 
 def test_a_killed_run_resumes_and_forecasts_in_a_new_process(run, file):
     options = ["fit", file, *SMALL, "--epochs", "40", "--patience", "40", "--json"]
-    with subprocess.Popen(command(*options, "--out", "run"), stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command(*options, "--out", "run"), stderr=subprocess.PIPE, text=True
+    ) as process:
         next(line for line in process.stderr if line.startswith("epoch 3"))
         process.send_signal(signal.SIGKILL)
     assert len(tsfast.load("run").predict(file)) == 6
-    resumed, unbroken = (json.loads(run(*options, *more)) for more in (["--out", "run", "--resume"], []))
+    resumed, unbroken = (
+        json.loads(run(*options, *more)) for more in (["--out", "run", "--resume"], [])
+    )
     assert resumed["test"]["mse"] == pytest.approx(unbroken["test"]["mse"], rel=1e-5)
-    printed = subprocess.run(command("predict", "run", file), capture_output=True, text=True, check=True)
-    assert table(printed.stdout).index.equals(pd.date_range("2024-01-17 16:00", periods=6, freq="h"))
+    printed = subprocess.run(
+        command("predict", "run", file), capture_output=True, text=True, check=True
+    )
+    assert table(printed.stdout).index.equals(
+        pd.date_range("2024-01-17 16:00", periods=6, freq="h")
+    )
 
 
 def test_two_processes_match_one(run, file):
     # 251 training windows leave one process without any in the last batch, and 75 test windows do
     # not divide by two either. The empty cells give the processes different counts.
     SERIES.mask(SERIES.diff() > 0.5 * SERIES.std()).to_csv(file)
-    options = ["fit", file, *SMALL, "--epochs", "2", "--batch-size", "25", "--set", "dropout=0", "--json"]
+    options = [
+        "fit",
+        file,
+        *SMALL,
+        "--epochs",
+        "2",
+        "--batch-size",
+        "25",
+        "--set",
+        "dropout=0",
+        "--json",
+    ]
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
     done = subprocess.run(
         [sys.executable, *launcher, *command(*options, "--out", "run")[1:]],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},
@@ -133,4 +172,6 @@ def test_two_processes_match_one(run, file):
     assert (two["processes"], two["test"]["windows"]) == (2, 75)
     for part in ("validation", "test", "baseline"):
         assert two[part]["mse"] == pytest.approx(one[part]["mse"], rel=1e-4)
-    assert tsfast.load("run").evaluate(file)["test"]["mse"] == pytest.approx(two["test"]["mse"], rel=1e-5)
+    assert tsfast.load("run").evaluate(file)["test"]["mse"] == pytest.approx(
+        two["test"]["mse"], rel=1e-5
+    )

@@ -52,7 +52,9 @@ SAME_AS_CLEAN = {
     "tabs": CLEAN.to_csv(sep="\t"),
     "spaces": CLEAN.to_csv(sep=" "),
     "gzip": gzip.compress(TEXT.encode()),
-    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{
+        name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
     "crlf": TEXT.replace("\n", "\r\n"),
     "cr": TEXT.replace("\n", "\r"),
     "doubled cr": TEXT.replace("\n", "\r\r\n"),
@@ -134,14 +136,36 @@ def test_whatever_is_missing_or_left_out_is_reported(parse, caplog):
         "time,a,site,b,void,b\n2024-01-01,1,x,,,1\n2024-01-02,N/A,x,2,,1\n2024-01-04,-,y,#N/A,,1\n"
         "2024-01-05,4,y,5,,1\n"
     )
-    assert frame.fillna(0).T.to_numpy().tolist() == [[1, 0, 0, 0, 4], [0, 2, 0, 0, 5], [1, 1, 0, 1, 1]]
-    for note in ("no measurements: 'site'", "empty columns: 'void'", "the first at 2024-01-03", "7 value(s)", "second column 'b'"):
+    assert frame.fillna(0).T.to_numpy().tolist() == [
+        [1, 0, 0, 0, 4],
+        [0, 2, 0, 0, 5],
+        [1, 1, 0, 1, 1],
+    ]
+    for note in (
+        "no measurements: 'site'",
+        "empty columns: 'void'",
+        "the first at 2024-01-03",
+        "7 value(s)",
+        "second column 'b'",
+    ):
         assert note in caplog.text and note in " ".join(frame.attrs["notes"])
 
 
 @pytest.mark.parametrize(
     ("frequency", "season"),
-    [("15min", 96), ("h", 24), ("D", 7), ("B", 5), ("W-TUE", 52), ("MS", 12), ("ME", 12), ("BME", 12), ("QE", 4), ("YS", 1), (pd.DateOffset(months=1), 12)],
+    [
+        ("15min", 96),
+        ("h", 24),
+        ("D", 7),
+        ("B", 5),
+        ("W-TUE", 52),
+        ("MS", 12),
+        ("ME", 12),
+        ("BME", 12),
+        ("QE", 4),
+        ("YS", 1),
+        (pd.DateOffset(months=1), 12),
+    ],
 )
 @pytest.mark.parametrize("gaps", [[], [3, 10, 11]])
 def test_calendars_are_regular_with_or_without_gaps(parse, frequency, season, gaps):
@@ -171,7 +195,9 @@ def test_daylight_saving(parse, start):
 
 def test_a_wandering_clock_is_put_on_its_step(parse):
     seconds = 60 * np.arange(50) + np.random.default_rng(0).integers(-2, 3, 50)
-    frame = parse(pd.DataFrame({"x": range(50)}, pd.to_datetime(seconds + 10**9, unit="s")).to_csv())
+    frame = parse(
+        pd.DataFrame({"x": range(50)}, pd.to_datetime(seconds + 10**9, unit="s")).to_csv()
+    )
     assert frequency_of(frame.index) == "min" and frame["x"].tolist() == list(range(50))
 
 
@@ -180,7 +206,7 @@ def test_day_or_month_first(parse):
     with pytest.raises(DataError, match=r"row 2, column 'date'.*--day-first or --month-first"):
         parse(text)
     assert frequency_of(parse(text, day_first=True).index) == "D"
-    assert frequency_of(parse(text, day_first=False).index) == "MS"
+    assert frequency_of(parse(text, day_first=False).index) == "1 month(s)"
 
 
 def test_a_decimal_mark_or_a_thousands_separator(parse):
@@ -231,7 +257,9 @@ def test_what_cannot_be_read_is_named(parse, content, message):
 
 def test_the_limits_of_size(parse, monkeypatch):
     header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"shape": (10**9, 9), "descr": "<f8", "fortran_order": False})
+    np.lib.format.write_array_header_1_0(
+        header, {"shape": (10**9, 9), "descr": "<f8", "fortran_order": False}
+    )
     with pytest.raises(DataError, match="limit of 100,000,000 cells"):
         parse(header.getvalue())
     monkeypatch.setattr(_problems, "MAX_BYTES", 10_000)
@@ -257,7 +285,11 @@ def test_choosing_columns_and_sheets(parse):
 
 @pytest.mark.parametrize(
     ("name", "shape", "frequency"),
-    [("ETTh1.csv", (17420, 7), "h"), ("exchange_rate.txt.gz", (7588, 8), None), ("national_illness.csv", (966, 7), "W-TUE")],
+    [
+        ("ETTh1.csv", (17420, 7), "h"),
+        ("exchange_rate.txt.gz", (7588, 8), None),
+        ("national_illness.csv", (966, 7), "W-TUE"),
+    ],
 )
 def test_the_public_data_sets(shared, name, shape, frequency):
     path = shared / "data" / "forecasting" / name

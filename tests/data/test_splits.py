@@ -14,7 +14,11 @@ from tsfast.data.windows import windows
 def test_the_ett_split():
     parts = split_windows("ett-hourly", 17420, 96, 48)
     assert [len(part) for part in parts[:3]] == [8497, 2833, 2833]
-    assert (parts.validation[0] + 96, parts.test[0] + 96, parts.test[-1] + 144) == (8640, 11520, 14400)
+    assert (parts.validation[0] + 96, parts.test[0] + 96, parts.test[-1] + 144) == (
+        8640,
+        11520,
+        14400,
+    )
 
 
 def test_too_few_rows_are_told_how_many_would_do():

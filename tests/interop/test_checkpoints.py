@@ -62,7 +62,10 @@ def test_pypots_with_position_encoding_and_a_single_step():
     [
         ({"levels": 3}, "lacks 'SCINet_Tree_even.SCINet_Tree_even"),
         ({"levels": 1}, "no place for SCINet_Tree_odd"),
-        ({"levels": 2, "hidden_channels": 4}, r"w1 is \[3, 4, 4, 3, 5\]; the state_dict gives \[3, 4, 3,"),
+        (
+            {"levels": 2, "hidden_channels": 4},
+            r"w1 is \[3, 4, 4, 3, 5\]; the state_dict gives \[3, 4, 3,",
+        ),
     ],
 )
 def test_weights_that_do_not_fit_leave_the_model_alone(options, message):

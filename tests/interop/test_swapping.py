@@ -31,7 +31,10 @@ def shuffled(module):
 # Each kind of module, and the shapes of its inputs.
 MODULES = {
     "pypots": (backbone, [(4, 16, 3)]),
-    "pypots additive": (lambda: backbone(modified=False, kernel_size=4, pos_enc=True), [(4, 16, 3)]),
+    "pypots additive": (
+        lambda: backbone(modified=False, kernel_size=4, pos_enc=True),
+        [(4, 16, 3)],
+    ),
     "tslib": (lambda: upstream.TslibTree(3, 1), [(4, 13, 3)]),
     "s3": (lambda: shuffled(S3(3, 4, 2, 2)), [(4, 37, 3)]),
     "s3 with tied scores": (lambda: S3(1, 40, use_conv_w_avg=False), [(2, 83, 2)]),
@@ -180,7 +183,10 @@ def altered(change):
         (lambda: Detached(3, 1), "does not compute what the fused op does"),
         (lambda: altered(lambda t, b: b.__setitem__(2, nn.ReLU())), "other layers"),
         (lambda: altered(lambda t, b: setattr(b[3], "p", 0.3)), "differ in size or dropout"),
-        (lambda: altered(lambda t, b: b[1].register_forward_hook(print)), r"causal_conv\.1 carries a hook"),
+        (
+            lambda: altered(lambda t, b: b[1].register_forward_hook(print)),
+            r"causal_conv\.1 carries a hook",
+        ),
         (lambda: altered(lambda t, b: t.register_full_backward_hook(print)), "it carries a hook"),
         (lambda: altered(lambda t, b: setattr(t, "forward", abs)), "forward replaced"),
         (lambda: altered(lambda t, b: nn.utils.parametrizations.weight_norm(b[1])), "other layers"),
@@ -230,7 +236,9 @@ def test_swapped_models_match_the_golden_files(shared, name, dtype):
         if name in SCINETS:  # PyPOTS has cure-lab's structure.
             sizes = ("output_len", "input_len", "input_dim", "hid_size", "num_stacks", "num_levels")
             options = {key: config[key] for key in ("concat_len", "modified") if key in config}
-            model = BackboneSCINet(*map(config.get, sizes), 1, config["groups"], config["kernel"], **options)
+            model = BackboneSCINet(
+                *map(config.get, sizes), 1, config["groups"], config["kernel"], **options
+            )
             function, count = (lambda x: model(x)[0]), config["num_stacks"]
         else:
             model = (S3 if name in S3S else upstream.TslibTree)(**config)

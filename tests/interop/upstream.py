@@ -146,5 +146,7 @@ def with_upstream_parts(model, golden):
         ):
             part = getattr(level, name).inner
             part.load_state_dict({key: golden.state[prefix + key] for key in part.state_dict()})
-            grads |= {f"levels.{i}.{name}.inner.{k}": golden.grads[prefix + k] for k in part.state_dict()}
+            grads |= {
+                f"levels.{i}.{name}.inner.{k}": golden.grads[prefix + k] for k in part.state_dict()
+            }
     return grads

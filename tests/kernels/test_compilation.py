@@ -52,7 +52,9 @@ def launches(build):
 
 
 def test_launches_grow_with_the_levels_and_not_the_blocks():
-    counts = [launches(lambda n=n: cases.sci_tree(16, 96, 7, 28, n, dropout=0.5))[1] for n in (3, 4, 5)]
+    counts = [
+        launches(lambda n=n: cases.sci_tree(16, 96, 7, 28, n, dropout=0.5))[1] for n in (3, 4, 5)
+    ]
     assert counts[0] <= 40
     assert counts[2] - counts[1] == counts[1] - counts[0]
 

@@ -64,7 +64,9 @@ def test_a_wrong_input_is_named(name):
 def test_fused_and_reference_training_follow_the_same_loss_curve(name):
     no_dropout = {} if name in ("scacd", "dlinear") else {"dropout": 0.0}
     start, curves = small(name, **no_dropout), []
-    series = torch.sin(torch.arange(300.0)[:, None] / torch.tensor([2, 3, 5])) + 0.1 * torch.randn(300, 3)
+    series = torch.sin(torch.arange(300.0)[:, None] / torch.tensor([2, 3, 5])) + 0.1 * torch.randn(
+        300, 3
+    )
     windows = series.unfold(0, 26, 1).mT
     for backend in ("cpu", "reference"):
         torch.manual_seed(1)
@@ -84,7 +86,9 @@ def test_fused_and_reference_training_follow_the_same_loss_curve(name):
 
 
 def test_scinet_stacks_whose_lengths_do_not_halve():
-    forecasts = SCINet(48, 6, 2, stacks=2, levels=3, concat_len=0, single_step=True).forecasts(torch.randn(1, 48, 2))
+    forecasts = SCINet(48, 6, 2, stacks=2, levels=3, concat_len=0, single_step=True).forecasts(
+        torch.randn(1, 48, 2)
+    )
     assert [y.shape for y in forecasts] == [(1, 6, 2), (1, 1, 2)]
     with pytest.raises(ValueError, match=r"levels=3 needs 2\*\*3 steps, and a stack reads only 7"):
         SCINet(7, 6, 2)

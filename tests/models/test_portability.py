@@ -14,7 +14,9 @@ pytestmark = pytest.mark.parametrize("name", SMALL)
 def results(model, function, x):
     torch.manual_seed(1)
     y = function(x)
-    return y, *torch.autograd.grad(y.float().square().mean(), list(model.parameters()), materialize_grads=True)
+    return y, *torch.autograd.grad(
+        y.float().square().mean(), list(model.parameters()), materialize_grads=True
+    )
 
 
 def test_compile_as_one_graph(name):

@@ -17,7 +17,9 @@ def test_it_finds_each_sample_its_own_period():
     torch.testing.assert_close([part[2:] for part in module(x)], module(x[2:]))
 
 
-@pytest.mark.parametrize(("frequency", "period"), [("first", 12), ("second", 32), ("third", 4), ("mean", 16)])
+@pytest.mark.parametrize(
+    ("frequency", "period"), [("first", 12), ("second", 32), ("third", 4), ("mean", 16)]
+)
 def test_the_choice_of_frequency(frequency, period):
     x = 3 * wave(12) + 2 * wave(32) + wave(4)
     assert AdaptiveDecomposition(frequency=frequency).periods(x).tolist() == [period]

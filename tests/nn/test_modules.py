@@ -13,14 +13,18 @@ def test_the_wavelet_transform_inverts_at_any_length(filters):
     transform = nn.WaveletTransform(3, levels=5, kernel_size=16, filters=filters, length=45)
     approximation, details = transform(x)
     assert [part.shape[1] for part in (*details, approximation)] == [32, 16, 8, 4, 2, 2]
-    torch.testing.assert_close(transform.inverse(approximation, details, length=45), x, rtol=0, atol=2e-3)
+    torch.testing.assert_close(
+        transform.inverse(approximation, details, length=45), x, rtol=0, atol=2e-3
+    )
 
 
 def test_instance_norm_is_reversible():
     module, x = nn.InstanceNorm(3, affine=True), 5 * torch.randn(2, 9, 3) + 7
     torch.nn.init.uniform_(module.weight, 0.5, 2)
     torch.nn.init.normal_(module.bias)
-    torch.testing.assert_close(module(x)[0], F.instance_norm(x.mT, weight=module.weight, bias=module.bias).mT)
+    torch.testing.assert_close(
+        module(x)[0], F.instance_norm(x.mT, weight=module.weight, bias=module.bias).mT
+    )
     torch.testing.assert_close(module.restore(*module(x)), x)
 
 
@@ -29,7 +33,9 @@ def test_grouped_linear_clusters_channels_and_stores_the_clusters():
     layer, x = nn.GroupedLinear(6, 4, 7, clusters=3), torch.randn(2, 6, 7)
     layer.cluster(shapes[:, planted] + 0.1 * torch.randn(200, 7))
     assert torch.equal(layer.assignment[:, None] == layer.assignment, planted[:, None] == planted)
-    columns = [F.linear(x[..., c], layer.weight[k], layer.bias[k]) for c, k in enumerate(layer.assignment)]
+    columns = [
+        F.linear(x[..., c], layer.weight[k], layer.bias[k]) for c, k in enumerate(layer.assignment)
+    ]
     twin = nn.GroupedLinear(6, 4, 7, clusters=3)
     twin.load_state_dict(layer.state_dict())
     torch.testing.assert_close(twin(x), torch.stack(columns, dim=2))
@@ -45,7 +51,11 @@ def test_grouped_linear_with_more_clusters_than_distinct_channels():
 
 
 def test_shared_weights_are_one_branch_used_four_times():
-    shared, full, x = nn.SCITree(3, levels=2, shared_weights=True), nn.SCITree(3, levels=2), torch.randn(2, 8, 3)
+    shared, full, x = (
+        nn.SCITree(3, levels=2, shared_weights=True),
+        nn.SCITree(3, levels=2),
+        torch.randn(2, 8, 3),
+    )
     full.load_state_dict({k: t.repeat_interleave(4, 1) for k, t in shared.state_dict().items()})
     for tree in (shared, full):
         tree(x).square().sum().backward()
@@ -69,7 +79,9 @@ def test_msdc_and_the_trend_block_are_their_plain_equivalents():
     for layer in msdc.convolutions:
         v = torch.nn.Conv1d.forward(layer, v)
     torch.testing.assert_close(msdc(x), F.gelu(v).mT)
-    total = sum(F.linear(t.mT, r.weight, r.bias) for r, t in zip(block.regressions, (x, -x), strict=True))
+    total = sum(
+        F.linear(t.mT, r.weight, r.bias) for r, t in zip(block.regressions, (x, -x), strict=True)
+    )
     torch.testing.assert_close(block(x, -x), torch.nn.Conv1d.forward(block.projection, total).mT)
 
 

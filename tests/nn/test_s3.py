@@ -18,7 +18,13 @@ def test_it_matches_the_golden_files(shared, name, dtype):
 @pytest.mark.parametrize("length", [5, 48, 101])
 @pytest.mark.parametrize(
     "arguments",
-    [(1, 4), (3, 4, 1, 2), (3, 9, 2, 0.5), (2, 3, 3, 1.5, None, False), (2, 6, 1, 1, None, True, "manual", False)],
+    [
+        (1, 4),
+        (3, 4, 1, 2),
+        (3, 9, 2, 0.5),
+        (2, 3, 3, 1.5, None, False),
+        (2, 6, 1, 1, None, True, "manual", False),
+    ],
 )
 def test_it_matches_the_package_and_trades_weights_with_it(arguments, length):
     theirs, ours = package.S3(*arguments), S3(*arguments)
@@ -29,7 +35,9 @@ def test_it_matches_the_package_and_trades_weights_with_it(arguments, length):
     x, incoming = torch.randn(3, length, 2, requires_grad=True), torch.randn(3, length, 2)
 
     def results(module):
-        stitches = [p.requires_grad_() for name, p in module.named_parameters() if "shuffle" not in name]
+        stitches = [
+            p.requires_grad_() for name, p in module.named_parameters() if "shuffle" not in name
+        ]
         y = module(x)
         return y, *torch.autograd.grad(y, [x, *stitches], incoming, materialize_grads=True)
 
@@ -52,7 +60,10 @@ def test_it_finds_a_planted_order(seed):
 
 
 def test_it_starts_as_the_identity_and_can_be_frozen():
-    module, x = S3(segments_per_layer=[3, 5], shuffle_vector_dim=2, learn_order=False), torch.randn(2, 17, 3)
+    module, x = (
+        S3(segments_per_layer=[3, 5], shuffle_vector_dim=2, learn_order=False),
+        torch.randn(2, 17, 3),
+    )
     torch.testing.assert_close(module(x), x)
     module(x).sum().backward()
     assert module.order() == [[0, 1, 2], [0, 1, 2, 3, 4]]

@@ -367,7 +367,10 @@ OPS = {
             dict(length=9, channels=2, p=0.0, gelu=True),
             dict(length=9, channels=2, p=1.0),
         ],
-        [(32, dict(length=192, channels=33, p=0.1, gelu=True)), (1, dict(length=3, channels=5000, p=0.9))],
+        [
+            (32, dict(length=192, channels=33, p=0.1, gelu=True)),
+            (1, dict(length=3, channels=5000, p=0.9)),
+        ],
         _drawn(length=_upto(40), channels=_upto(20), p=st.just(0.3), gelu=st.booleans()),
     ),
 }

@@ -19,7 +19,12 @@ def exact(mean, factor, noise, diag=1.0):
 
 @pytest.mark.parametrize(("size", "rank"), [(6, 6), (70, 1), (70, 3), (70, 70)])
 def test_draws_have_the_intended_mean_and_covariance(size, rank):
-    mean, factor, diag, count = torch.randn(size), torch.randn(size, rank), torch.rand(size) + 0.5, 40_000
+    mean, factor, diag, count = (
+        torch.randn(size),
+        torch.randn(size, rank),
+        torch.rand(size) + 0.5,
+        40_000,
+    )
     draws = ops.cholesky_sample(mean, factor, torch.randn(count, size), diag=diag)
     covariance = factor @ factor.T + diag.diag()
     std = covariance.diagonal().sqrt()
@@ -33,11 +38,15 @@ def crossovers():
     for batch in (1, 16):
         for rank in (2, 5):
             for size in range(2, 80):
-                if module.choose_path(batch, size, rank) != module.choose_path(batch, size + 1, rank):
+                if module.choose_path(batch, size, rank) != module.choose_path(
+                    batch, size + 1, rank
+                ):
                     yield [(batch, size, rank), (batch, size + 1, rank)]
         for size in (16, 64, 100):
             for rank in range(1, size):
-                if module.choose_path(batch, size, rank) != module.choose_path(batch, size, rank + 1):
+                if module.choose_path(batch, size, rank) != module.choose_path(
+                    batch, size, rank + 1
+                ):
                     yield [(batch, size, rank), (batch, size, rank + 1)]
     yield [(3, 64, 64), (3, 65, 64)]
 
@@ -74,8 +83,12 @@ def test_rank_one_runs_at_a_hundred_thousand():
 
 
 def test_leading_axes_broadcast(backend):
-    mean, factor, noise = backend.put([torch.randn(4), torch.randn(3, 4, 2), torch.randn(2, 1, 5, 4)])
-    torch.testing.assert_close(ops.cholesky_sample(mean, factor, noise), exact(mean, factor, noise).float())
+    mean, factor, noise = backend.put(
+        [torch.randn(4), torch.randn(3, 4, 2), torch.randn(2, 1, 5, 4)]
+    )
+    torch.testing.assert_close(
+        ops.cholesky_sample(mean, factor, noise), exact(mean, factor, noise).float()
+    )
 
 
 def test_jitter_goes_to_the_failing_matrix_alone(backend):
@@ -104,7 +117,9 @@ def test_it_replaces_multivariate_normal():
     torch.manual_seed(1)
     expected = torch.distributions.MultivariateNormal(mean, covariance).rsample()
     torch.manual_seed(1)
-    torch.testing.assert_close(ops.covariance_sample(mean, covariance, torch.randn(3, 1, 5))[:, 0], expected)
+    torch.testing.assert_close(
+        ops.covariance_sample(mean, covariance, torch.randn(3, 1, 5))[:, 0], expected
+    )
 
 
 @pytest.mark.parametrize("diag", [0.0, torch.tensor([1.0, -1, 1]), torch.ones(4)])

@@ -13,7 +13,9 @@ def test_by_hand(backend):
 
 
 def test_hidden_points_are_never_read(backend):
-    x = torch.tensor([1, torch.nan, torch.inf, torch.nan, 5, 9], device=backend.device)[None, :, None]
+    x = torch.tensor([1, torch.nan, torch.inf, torch.nan, 5, 9], device=backend.device)[
+        None, :, None
+    ]
     _, trend = ops.decompose(x, 3, mask=x.isfinite())
     torch.testing.assert_close(trend.flatten().cpu(), torch.tensor([1, 1, 0, 5, 7, 23 / 3]))
     normalised, mean, _ = ops.instance_norm(x, mask=x.isfinite())

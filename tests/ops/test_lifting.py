@@ -23,8 +23,12 @@ def test_merge_inverts_split(kind, update_first, backend):
 )
 def test_fixed_filters_give_the_classical_wavelets(wavelet, predict, update, backend):
     x = torch.randn(1, 32, 1)
-    filters = [ops.PlainFilter(torch.tensor([[taps]], device=backend.device)) for taps in (predict, update)]
-    approximation, detail = (half.cpu().flatten() for half in ops.lifting_split(x.to(backend.device), *filters))
+    filters = [
+        ops.PlainFilter(torch.tensor([[taps]], device=backend.device)) for taps in (predict, update)
+    ]
+    approximation, detail = (
+        half.cpu().flatten() for half in ops.lifting_split(x.to(backend.device), *filters)
+    )
     low, high = map(torch.from_numpy, pywt.dwt(x.flatten().numpy(), wavelet, mode="periodization"))
     torch.testing.assert_close(approximation[2:-2] * 2**0.5, low[2:-2])
     torch.testing.assert_close(detail[2:-2] / -(2**0.5), high[2:-2])

@@ -24,7 +24,9 @@ def test_against_three_separate_transforms(length, backend):
     expected = torch.stack([even + correction, odd + correction], dim=2).flatten(1, 2)
     torch.testing.assert_close(got, expected[:, :length])
     pairs = length // 2
-    torch.testing.assert_close(got[:, : 2 * pairs].unflatten(1, (pairs, 2)).mean(2), mean[:, :pairs])
+    torch.testing.assert_close(
+        got[:, : 2 * pairs].unflatten(1, (pairs, 2)).mean(2), mean[:, :pairs]
+    )
 
 
 def test_weights_for_another_length_are_named():

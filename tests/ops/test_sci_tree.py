@@ -39,6 +39,8 @@ def test_dropout_follows_the_generator_and_not_the_threads():
     ],
 )
 def test_wrong_arguments_are_named(change, message):
-    given = dict(zip(("x", "w1", "b1", "w2", "b2"), cases.sci_tree(2, 8, 4, 6, 2).tensors, strict=True))
+    given = dict(
+        zip(("x", "w1", "b1", "w2", "b2"), cases.sci_tree(2, 8, 4, 6, 2).tensors, strict=True)
+    )
     with tsfast.use_backend("cpu"), pytest.raises(ValueError, match=message):
         ops.sci_tree(**given | change)

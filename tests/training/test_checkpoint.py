@@ -27,7 +27,9 @@ def test_version_1_gives_its_stored_forecast(model):
 def test_a_version_1_run_resumes(tmp_path):
     folder = shutil.copytree(VERSION_1 / "dlinear", tmp_path / "run")
     stored = json.loads((folder / "model.json").read_text())["settings"]
-    report = tsfast.fit(VERSION_1 / "history.csv", **stored | {"epochs": 3}, out=folder, resume=True).report
+    report = tsfast.fit(
+        VERSION_1 / "history.csv", **stored | {"epochs": 3}, out=folder, resume=True
+    ).report
     assert report["epochs"] == 3
 
 
@@ -38,7 +40,11 @@ def test_saving_and_loading_keep_everything(tmp_path):
         loaded = tsfast.load(tmp_path / name)
         assert (loaded.columns, loaded.frequency) == (list(SERIES.columns), "h")
         assert loaded.predict(SERIES).equals(trained.predict(SERIES))
-    assert sorted(path.suffix for path in (tmp_path / "run").iterdir()) == [".json", ".safetensors", ".safetensors"]
+    assert sorted(path.suffix for path in (tmp_path / "run").iterdir()) == [
+        ".json",
+        ".safetensors",
+        ".safetensors",
+    ]
 
 
 def test_a_model_is_never_overwritten_unasked(tmp_path):
@@ -53,8 +59,13 @@ def test_a_model_is_never_overwritten_unasked(tmp_path):
 
 
 def assert_resumes_to_the_unbroken_result(folder):
-    resumed, unbroken = quick_fit("scinet", epochs=4, out=folder, resume=True), quick_fit("scinet", epochs=4)
-    torch.testing.assert_close(resumed.module.state_dict(), unbroken.module.state_dict(), rtol=0, atol=0)
+    resumed, unbroken = (
+        quick_fit("scinet", epochs=4, out=folder, resume=True),
+        quick_fit("scinet", epochs=4),
+    )
+    torch.testing.assert_close(
+        resumed.module.state_dict(), unbroken.module.state_dict(), rtol=0, atol=0
+    )
     assert resumed.report["test"] == unbroken.report["test"]
     assert len(list(folder.iterdir())) == 3
 
@@ -87,7 +98,11 @@ def test_a_full_disk_at_any_point_of_a_write(tmp_path, monkeypatch, failing):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"lr": 0.5}, "has lr=0.001, not 0.5"), ({"settings": {"window": 3}}, "window=5, not 3"), ({"data": SERIES + 1}, "other data")],
+    [
+        ({"lr": 0.5}, "has lr=0.001, not 0.5"),
+        ({"settings": {"window": 3}}, "window=5, not 3"),
+        ({"data": SERIES + 1}, "other data"),
+    ],
 )
 def test_another_run_is_not_resumed(tmp_path, options, message):
     quick_fit(out=tmp_path, lr=0.001)
@@ -110,7 +125,10 @@ def edited(change):
         (lambda manifest, _: manifest.unlink(), "holds no tsfast model"),
         (lambda manifest, _: manifest.write_text("{"), "damaged: model.json is not valid JSON"),
         (lambda _, weights: weights.unlink(), "damaged: the file weights-.* is missing"),
-        (lambda _, weights: weights.write_bytes(weights.read_bytes()[:-1] + b"\xff"), "damaged: .*checksum"),
+        (
+            lambda _, weights: weights.write_bytes(weights.read_bytes()[:-1] + b"\xff"),
+            "damaged: .*checksum",
+        ),
         (edited(lambda m: m.update(format_version=2)), "format version 2, from a newer tsfast"),
         (edited(lambda m: m.pop("scaler")), "damaged: 'scaler' is missing"),
         (edited(lambda m: m["scaler"]["std"].pop()), "damaged: its scaler does not fit"),

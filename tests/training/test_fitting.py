@@ -42,8 +42,13 @@ def test_scores_are_those_of_the_forecasts_and_of_seasonal_naive():
 def test_the_seed_decides_the_run_and_later_rows_do_not():
     changed = SERIES.copy()
     changed.iloc[320:] *= 2
-    runs = [quick_fit("scinet", data, seed=seed) for data, seed in ((SERIES, 1), (changed, 1), (SERIES, 2))]
-    assert runs[0].report["validation"] == runs[1].report["validation"] != runs[2].report["validation"]
+    runs = [
+        quick_fit("scinet", data, seed=seed)
+        for data, seed in ((SERIES, 1), (changed, 1), (SERIES, 2))
+    ]
+    assert (
+        runs[0].report["validation"] == runs[1].report["validation"] != runs[2].report["validation"]
+    )
 
 
 def test_zeros_a_constant_column_and_empty_cells_give_finite_scores():
@@ -71,9 +76,13 @@ def test_the_best_epoch_is_a_copy_and_never_a_nan(monkeypatch):
         quick_fit()
 
 
-@pytest.mark.parametrize("options", [{"task": "impute", "mask": "extended"}, {"task": "upsample", "ratio": 4}])
+@pytest.mark.parametrize(
+    "options", [{"task": "impute", "mask": "extended"}, {"task": "upsample", "ratio": 4}]
+)
 def test_adawavenet_beats_interpolation(options):
-    report = quick_fit("adawavenet", seq_len=48, epochs=8, lr_decay=0.9, lr=1e-2, split="60/20/20", **options).report
+    report = quick_fit(
+        "adawavenet", seq_len=48, epochs=8, lr_decay=0.9, lr=1e-2, split="60/20/20", **options
+    ).report
     assert report["baseline"]["name"] == "linear interpolation"
     assert report["test"]["mse"] < 0.9 * report["baseline"]["mse"]
 
@@ -106,7 +115,9 @@ def test_presets_resolve_and_yield_to_the_caller():
 def test_crps_is_the_mean_over_pairs():
     draws, target = torch.randn(3, 5, 4, 2), torch.randn(3, 4, 2)
     spread = (draws[:, None] - draws[:, :, None]).abs().sum((1, 2)) / (5 * 4)
-    torch.testing.assert_close(crps(draws, target), (draws - target[:, None]).abs().mean(1) - spread / 2)
+    torch.testing.assert_close(
+        crps(draws, target), (draws - target[:, None]).abs().mean(1) - spread / 2
+    )
 
 
 def test_the_optimizer_is_adam():

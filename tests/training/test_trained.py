@@ -15,8 +15,14 @@ def test_a_target_in_the_middle_comes_back_dated_and_in_its_own_units():
 def test_dates_of_a_single_step_of_a_calendar_model_and_of_a_file_without_any():
     single = quick_fit("scinet", settings={"single_step": True}).predict(SERIES[:-6])
     assert single.index.tolist() == [SERIES.index[-1]]
-    assert quick_fit("scanet-mixed", settings={"calendar": True}).predict(SERIES[:-6]).index.equals(SERIES.index[-6:])
-    assert quick_fit().predict(SERIES.reset_index(drop=True)).index.tolist() == list(range(400, 406))
+    assert (
+        quick_fit("scanet-mixed", settings={"calendar": True})
+        .predict(SERIES[:-6])
+        .index.equals(SERIES.index[-6:])
+    )
+    assert quick_fit().predict(SERIES.reset_index(drop=True)).index.tolist() == list(
+        range(400, 406)
+    )
 
 
 def test_quantiles_are_ordered_and_repeat():

@@ -1,5 +1,6 @@
 """The regular grid that a column of times lies on."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,19 @@ JITTER = 0.1
 _DAY = pd.Timedelta(days=1)
 
 
+def _inferred(index: pd.DatetimeIndex) -> Any:
+    with warnings.catch_warnings():  # Whether pandas returns a string or an offset is all one here.
+        warnings.simplefilter("ignore")
+        return pd.infer_freq(index) if len(index) >= 3 else None
+
+
 def is_gapless(times: pd.Series) -> bool:
-    times = times.dropna().sort_values()
-    return (
-        len(times) >= 3 and times.is_unique and pd.infer_freq(pd.DatetimeIndex(times)) is not None
-    )
+    index = pd.DatetimeIndex(times.dropna().sort_values())
+    if len(index) < 3 or not index.is_unique:
+        return False
+    months = np.diff(12 * index.year + index.month)
+    is_monthly = index.day.nunique() == 1 and months.min() == months.max() > 0
+    return is_monthly or _inferred(index) is not None
 
 
 def regularise(times: pd.Series, columns: int, notes: list[str]) -> tuple[pd.Index, np.ndarray]:
@@ -128,7 +137,7 @@ def _dated_grid(times: pd.Series, columns: int, notes: list[str]) -> tuple[pd.In
 def _calendar_frequencies(days: pd.DatetimeIndex, step: pd.Timedelta) -> list[Any]:
     """Candidates for a series of whole days, the coarsest first."""
     found: list[Any] = []
-    if len(days) >= 3 and (exact := pd.infer_freq(days)):
+    if exact := _inferred(days):
         found.append(exact)
     if step >= 26 * _DAY and (months := int(_commonest(np.diff(12 * days.year + days.month)))):
         anchored = (offsets.MonthBegin, offsets.MonthEnd, offsets.BMonthBegin, offsets.BMonthEnd)
@@ -136,7 +145,7 @@ def _calendar_frequencies(days: pd.DatetimeIndex, step: pd.Timedelta) -> list[An
     if step.days % 7 == 0:
         found.append(offsets.Week(step.days // 7, weekday=days[0].weekday()))
     if step == _DAY:
-        weekdays = set(days.weekday)
+        weekdays = set(days.day_of_week)
         if max(weekdays) < 5 and days[-1] - days[0] >= 5 * _DAY:
             found.append(offsets.BDay())
         elif len(weekdays) < 7 and days[-1] - days[0] >= 28 * _DAY:

@@ -23,6 +23,9 @@ _MARKS = {
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
 _SPACES = r"\s+"
+# Before 3.1, pandas can miss a number's last digit unless it is asked not to.
+_IS_OLD_PANDAS = [int(part) for part in pd.__version__.split(".")[:2]] < [3, 1]
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _IS_OLD_PANDAS else {}
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -108,12 +111,19 @@ def parse(
     delimiter = _delimiter(lines, decimal)
     rows = _split(lines, delimiter)
     names, first = find_layout(rows, header, notes)
-    width = max(len(names or ()), *Counter(map(len, rows[first:])))
+    widths = Counter(len(row) for row in rows[first:] if row)
+    usual, width = (
+        max(len(names or ()), widths.most_common(1)[0][0]),
+        max(len(names or ()), *widths),
+    )
+    for number, row in enumerate(rows[first:], start=first + 1):
+        if "".join(row[usual:]).strip():
+            raise DataError(f"row {number} has {len(row)} cells, not {usual}")
     check_cells(text.count("\n"), width)
     # Where no cell can hold a decimal comma, pandas can convert the numbers as it goes.
     mark = '"' if delimiter == "," else ","
     is_plain = decimal != "," and delimiter != ";" and text.find(mark, len(lines[0])) < 0
-    options: dict[str, Any] = {"float_precision": "round_trip"} if is_plain else {"dtype": object}
+    options: dict[str, Any] = _EXACT_FLOATS if is_plain else {"dtype": object}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)

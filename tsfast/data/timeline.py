@@ -10,7 +10,7 @@ def frequency_of(index: pd.Index) -> str | None:
     """A pandas frequency such as `"h"` or `"W-TUE"`, or None if the index has no dates."""
     frequency = getattr(index, "freq", None)
     if type(frequency) is pd.DateOffset:
-        return f"{frequency.kwds['months']} months"
+        return f"{frequency.kwds['months']} month(s)"
     return None if frequency is None else str(frequency.freqstr)
 
 
@@ -31,7 +31,7 @@ def season_of(index: pd.Index) -> int:
     if step is None:
         return 1
     if step == _DAY:
-        return len(set(pd.DatetimeIndex(index[:100]).weekday))
+        return len(set(pd.DatetimeIndex(index[:100]).day_of_week))
     return max(round((_DAY if step < _DAY else 365.25 * _DAY) / step), 1)
 
 
@@ -57,5 +57,10 @@ def calendar_features(index: pd.Index) -> np.ndarray:
     """`[rows, 4]` from -0.5 to 0.5: the hour, and the day of the week, the month and the year."""
     if not isinstance(index, pd.DatetimeIndex):
         raise ValueError("calendar features need a time column with dates, and the data has none")
-    shares = (index.hour / 23, index.weekday / 6, (index.day - 1) / 30, (index.dayofyear - 1) / 365)
+    shares = (
+        index.hour / 23,
+        index.day_of_week / 6,
+        (index.day - 1) / 30,
+        (index.day_of_year - 1) / 365,
+    )
     return (np.stack(shares, axis=1) - 0.5).astype(np.float32)

@@ -44,5 +44,8 @@ class Shuffle(Adapter):
         if self.learn_order:
             return shuffle(x, layers, scores, 1.0)
         # Ranks break ties as the package's sort does. Its gradient is zero, but for rounding noise.
-        ranks = [-layer.descending_indices.argsort().to(torch.promote_types(x.dtype, torch.float32)) for layer in layers]
+        ranks = [
+            -layer.descending_indices.argsort().to(torch.promote_types(x.dtype, torch.float32))
+            for layer in layers
+        ]
         return shuffle(x, layers, ranks, 1.0, stitch_offset=0 * torch.cat(scores).sum())

@@ -61,7 +61,9 @@ class Split(Adapter):
         (x,), (predict, update) = inputs, _filters(module)
         if x.dim() != 3 or x.shape[2] % 2:
             return None
-        approximation, detail = ops.lifting_split(x.mT, predict, update, update_first=module.modified)
+        approximation, detail = ops.lifting_split(
+            x.mT, predict, update, update_first=module.modified
+        )
         return approximation.mT.contiguous(), detail.mT.contiguous()
 
 

@@ -27,13 +27,17 @@ def load_upstream(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
     If anything does not fit, the model is left as it was.
     """
     if isinstance(model, SCINet) and model.normalise:
-        raise ValueError("upstream's SCINet does not normalise; build the model with normalise=False")
+        raise ValueError(
+            "upstream's SCINet does not normalise; build the model with normalise=False"
+        )
     converted = convert(model, state_dict)
     wanted = model.state_dict()
     for name, tensor in wanted.items():
         if name not in converted or converted[name].shape != tensor.shape:
             got = list(converted[name].shape) if name in converted else "nothing"
-            raise ValueError(f"the model's {name} is {list(tensor.shape)}; the state_dict gives {got}")
+            raise ValueError(
+                f"the model's {name} is {list(tensor.shape)}; the state_dict gives {got}"
+            )
     if extra := sorted(converted.keys() - wanted.keys()):
         raise ValueError(f"the model has no place for {extra[0]}, which the state_dict gives")
     model.load_state_dict(converted)
@@ -50,7 +54,9 @@ def convert(model: Model, state_dict: Mapping[str, Tensor]) -> State:
         elif isinstance(model, AdaWaveNet):
             state = _adawavenet(source, model)
         else:
-            raise TypeError(f"model must be a SCINet, SCITree or AdaWaveNet; got {type(model).__name__}")
+            raise TypeError(
+                f"model must be a SCINet, SCITree or AdaWaveNet; got {type(model).__name__}"
+            )
     except KeyError as error:
         raise ValueError(f"the state_dict lacks {error}, which this model needs") from None
     if left := [key for key in source if not key.startswith(_UNUSED)]:
@@ -109,7 +115,9 @@ def _adawavenet(source: State, model: AdaWaveNet) -> State:
         for i in range(len(model.levels)):
             level, linear = f"levels.{i}", f"linear_level_{i}.0"
             own[f"{level}.skip."] = take(f"linear_levels.{linear}")
-            own[f"{level}.detail."] = take(f"coef_linear_levels.{linear}") + take(f"coef_dec_levels.{linear}")
+            own[f"{level}.detail."] = take(f"coef_linear_levels.{linear}") + take(
+                f"coef_dec_levels.{linear}"
+            )
             for ours, theirs in (("predict", "P"), ("update", "U")):
                 split = f"encoder_levels.encoder_level_{i}.wavelet.{theirs}"
                 merge = f"decoder_levels.decoder_level_{i}.inverse_wavelet.wavelet.{theirs}"
@@ -119,7 +127,9 @@ def _adawavenet(source: State, model: AdaWaveNet) -> State:
                 own[f"{level}.synthesis.{ours}.second_"] = take(f"{merge}.3")
         for i in range(len(model.encoder)):
             ours, theirs = f"encoder.{i}", f"encoder.attn_layers.{i}"
-            projections = [take(f"{theirs}.attention.{n}_projection") for n in ("query", "key", "value")]
+            projections = [
+                take(f"{theirs}.attention.{n}_projection") for n in ("query", "key", "value")
+            ]
             own[f"{ours}.query_key_value."] = torch.cat(projections)
             own[f"{ours}.output."] = take(f"{theirs}.attention.out_projection")
             own[f"{ours}.first_norm."] = take(f"{theirs}.norm1")

@@ -31,7 +31,9 @@ class EncoderLayer(nn.Module):
         rate = self.attention_dropout if self.training else 0.0
         attended = F.scaled_dot_product_attention(query, key, value, dropout_p=rate)
         x = self.first_norm(x + self._dropped(self.output(attended.transpose(1, 2).flatten(2))))
-        return self.second_norm(x + self._dropped(self.narrow(self._dropped(self.widen(x), gelu=True))))
+        return self.second_norm(
+            x + self._dropped(self.narrow(self._dropped(self.widen(x), gelu=True)))
+        )
 
     def _dropped(self, x: Tensor, gelu: bool = False) -> Tensor:
         return ops.dropout(x, self.dropout, training=self.training, gelu=gelu)

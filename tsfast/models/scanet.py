@@ -78,6 +78,10 @@ class SCANet(Forecaster):
         self.msdc = MSDC(d_model, dilations=dilations, dropout=dropout) if msdc else None
         self.trend_block = TrendBlock(*trend_sizes, trends=1 + msdc) if trend_block else None
         self.regression = TimeLinear(seq_len, pred_len)
+        if self.mixed:  # Mixing overfits early, and validates better if it starts from nothing.
+            fusion = [] if self.trend_block is None else self.trend_block.projection.parameters()
+            for parameter in (*self.head.parameters(), *fusion):
+                nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor, *, calendar: Tensor | None = None) -> Tensor:
         """`calendar` is `[batch, seq_len + pred_len, 4]`, for a model that was built with it."""

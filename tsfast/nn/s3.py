@@ -114,7 +114,13 @@ def scores_of(layer: Any) -> Tensor:
     return vector if vector.dim() == 1 else vector.sum(tuple(range(vector.dim() - 1)))
 
 
-def shuffle(x: Tensor, layers: Iterable[Any], scores: list[Tensor], temperature: float, stitch_offset: Tensor | None = None) -> Tensor:
+def shuffle(
+    x: Tensor,
+    layers: Iterable[Any],
+    scores: list[Tensor],
+    temperature: float,
+    stitch_offset: Tensor | None = None,
+) -> Tensor:
     """Run layers of this module or of the package's."""
     stitch = []
     for layer, own in zip(layers, scores, strict=True):

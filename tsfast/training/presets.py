@@ -20,7 +20,11 @@ RECIPES: dict[str, Options] = {
     "dlinear": {"loss": "mse"},
 }
 
-_CORRECTING: Options = {"loss": "mse", "lr_decay": 0.6, "settings": {"levels": 4, "interpolate": True}}
+_CORRECTING: Options = {
+    "loss": "mse",
+    "lr_decay": 0.6,
+    "settings": {"levels": 4, "interpolate": True},
+}
 TASK_RECIPES: dict[str, Options] = {
     "impute": _CORRECTING,
     "upsample": {**_CORRECTING, "seq_len": 200},

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from tsfast import models
@@ -82,7 +82,8 @@ def resolve(model: str, preset: str | None, given: Mapping[str, Any]) -> Setting
     known = {entry.name for entry in fields(Settings)}
     chosen = {name: value for layer in layers for name, value in layer.items() if name in known}
     own = {name: value for layer in layers for name, value in layer.get("settings", {}).items()}
-    return Settings(**{**chosen, "model": model, "settings": _model_settings(model, own)})
+    checked = Settings(**{**chosen, "model": model})
+    return replace(checked, settings=_model_settings(model, own))
 
 
 def _model_settings(model: str, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Studies of accuracy on public data. `python -m benchmarks.accuracy` runs them."""

@@ -1,0 +1,95 @@
+"""Whether S3 helps: without it, with frozen scores, and with learned scores, over five seeds."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from benchmarks.accuracy.common import data_folder, runs, scored, series, spread
+from benchmarks.tables import markdown
+from tsfast.nn import S3
+from tsfast.nn.convolution import TimeConvolution
+
+SEEDS, SEGMENTS = 5, (4, 8)
+ARMS = {"no S3": None, "frozen scores": False, "learned scores": True}
+SETS = ("ArrowHead", "BasicMotions", "GunPoint", "ItalyPowerDemand")
+STEPS, BATCH = 400, 16
+
+
+def _moved(s3: S3 | None) -> bool:
+    return s3 is not None and any(order != sorted(order) for order in s3.order())
+
+
+def forecasting() -> str:
+    rows = [["model", *ARMS, "runs whose order moved"]]
+    for model in ("scinet", "dlinear"):
+        row = [{"scinet": "SCINet", "dlinear": "DLinear"}[model]]
+        for learned in ARMS.values():
+            options = {} if learned is None else {"s3": SEGMENTS, "s3_frozen": not learned}
+            done = runs(series("etth1"), model, SEEDS, split="ett-hourly", **options)
+            row.append(scored(done, digits=4))
+        rows.append([*row, f"{sum(_moved(run.s3) for run in done)} of {SEEDS}"])
+    return markdown(rows)
+
+
+def _read(name: str, part: str) -> tuple[Tensor, list[str]]:
+    """A .ts file has a line for each sample: its channels and then its label, between colons."""
+    text = (data_folder() / "classification" / f"{name}_{part}.ts").read_text()
+    samples = [line.split(":") for line in text.split("@data")[1].split()]
+    values = [
+        [list(map(float, channel.split(","))) for channel in sample[:-1]] for sample in samples
+    ]
+    return torch.tensor(values).mT, [sample[-1] for sample in samples]
+
+
+class _Classifier(nn.Module):
+    def __init__(self, channels: int, classes: int, learned: bool | None) -> None:
+        super().__init__()
+        self.s3 = None if learned is None else S3(segments_per_layer=SEGMENTS, learn_order=learned)
+        self.convolutions = nn.Sequential(
+            *(
+                TimeConvolution(channels, 16, 7),
+                nn.ReLU(),
+                TimeConvolution(16, 32, 5, 3),
+                nn.ReLU(),
+            ),
+            *(TimeConvolution(32, 32, 3, 9), nn.ReLU()),
+        )
+        self.head = nn.Linear(32, classes)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.head(self.convolutions(x if self.s3 is None else self.s3(x)).mean(1))
+
+
+def _accuracy(name: str, learned: bool | None, seed: int) -> tuple[float, bool]:
+    """After a fixed number of steps. These sets have no validation part, and nothing is chosen."""
+    (x, labels), (test_x, test_labels) = _read(name, "TRAIN"), _read(name, "TEST")
+    classes, mean, std = sorted(set(labels)), x.mean((0, 1)), x.std((0, 1))
+    y, test_y = (torch.tensor(list(map(classes.index, each))) for each in (labels, test_labels))
+    torch.manual_seed(seed)
+    model, generator = (
+        _Classifier(x.shape[2], len(classes), learned),
+        torch.Generator().manual_seed(seed),
+    )
+    optimizer = torch.optim.Adam(model.parameters(), lr=1e-2, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+    for batch in torch.randint(len(x), (STEPS, BATCH), generator=generator):
+        optimizer.zero_grad()
+        F.cross_entropy(model((x[batch] - mean) / std), y[batch]).backward()
+        optimizer.step()
+        schedule.step()
+    return (model((test_x - mean) / std).argmax(1) == test_y).float().mean().item(), _moved(
+        model.s3
+    )
+
+
+def classification() -> str:
+    rows = [["data set", *ARMS, "runs whose order moved"]]
+    for name in SETS:
+        arms = [
+            [_accuracy(name, learned, seed) for seed in range(SEEDS)] for learned in ARMS.values()
+        ]
+        moved = sum(moved for _, moved in arms[-1])
+        rows.append(
+            [name, *(spread([share for share, _ in arm]) for arm in arms), f"{moved} of {SEEDS}"]
+        )
+    return markdown(rows)

@@ -1,0 +1,84 @@
+"""Benchmarks run only under `pytest --benchmark-only`. docs/performance.md gives the method."""
+
+import gc
+import os
+import time
+
+import pytest
+import torch
+
+import tsfast
+from benchmarks import machine, report
+
+_SECONDS, _LEAST_ROUNDS = 0.35, 3
+_records = []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compile", action="store_true", help="Add torch.compile to the baselines.")
+    parser.addoption("--device", default="cpu", help="Such as cuda or cuda:1.")
+
+
+def pytest_ignore_collect(collection_path, config):
+    return None if config.getoption("benchmark_only") else True
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return request.config.getoption("--device")
+
+
+@pytest.fixture(scope="session")
+def fused(device):
+    """The name of the device's fused backend."""
+    return "cpu" if device == "cpu" else "triton"
+
+
+@pytest.fixture
+def on_cpu_only(device):
+    if device != "cpu":
+        pytest.skip("it is about the CPU")
+
+
+@pytest.fixture
+def timed(benchmark, device, request):
+    """Times `function` as one way of doing `case`. Ways of the same suite and case are compared."""
+    wait = torch.get_device_module(device).synchronize
+
+    def timed(function, case, way, *, memory=False, seconds=_SECONDS, **facts):
+        def run():
+            function()
+            wait(device)
+
+        run()
+        start = time.perf_counter()
+        run()
+        rounds = max(int(seconds / (time.perf_counter() - start)), _LEAST_ROUNDS)
+        suite = request.module.__name__.rpartition("test_")[2]
+        benchmark.group = f"{suite}: {case}"
+        gc.collect()
+        benchmark.pedantic(run, rounds=rounds, warmup_rounds=rounds // 5)
+        facts |= {"suite": suite, "case": case, "way": way}
+        if memory:
+            facts["bytes"] = machine.peak_bytes(function, device)
+        benchmark.extra_info.update(facts)
+        _records.append({**facts, "seconds": benchmark.stats.stats.median})
+
+    torch.manual_seed(0)
+    return timed
+
+
+def pytest_benchmark_update_machine_info(config, machine_info):
+    device = config.getoption("--device")
+    machine_info["tsfast"] = {
+        "device": "cpu" if device == "cpu" else torch.cuda.get_device_name(device),
+        "instruction_set": tsfast.backends.instruction_set(),
+        "threads": torch.get_num_threads(),
+        "cores": os.cpu_count(),
+        "torch": torch.__version__,
+    }
+
+
+def pytest_terminal_summary(terminalreporter):
+    for name, table in report.tables(_records).items():
+        terminalreporter.write(f"\n{name}\n\n{table}\n")

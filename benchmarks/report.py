@@ -1,0 +1,198 @@
+"""Turn pytest-benchmark's JSON into the tables and the chart of the docs.
+
+python -m benchmarks.report runs/benchmarks.json
+"""
+
+import json
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from benchmarks.tables import ROOT, markdown, publish
+
+Record = dict[str, Any]
+# A suite's records, by case and then by way.
+Suite = dict[str, dict[str, Record]]
+
+HEADLINE = (
+    *("sci_tree ett-96", "sci_tree ett-336", "sci_tree electricity", "sci_tree solar"),
+    *(
+        "lifting_split 16x336x21",
+        "decompose 32x336x21-window-25",
+        "segment_shuffle 32x96x321-frozen",
+    ),
+    *("cholesky_sample 4096x16x16", "parity_spectral_mix 32x192x64"),
+)
+
+
+def _suites(records: list[Record]) -> dict[str, Suite]:
+    suites: dict[str, Suite] = defaultdict(lambda: defaultdict(dict))
+    for record in records:
+        suites[record["suite"]][record["case"]][record["way"]] = record
+    return suites
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 10 else f"{value:.1f}" if value >= 1 else f"{value:.2g}"
+
+
+def _ms(record: Record | None) -> str:
+    return "" if record is None else _number(1e3 * record["seconds"])
+
+
+def _megabytes(record: Record | None) -> str:
+    return (
+        ""
+        if record is None or record.get("bytes") is None
+        else _number(round(record["bytes"] / 1e6, 1))
+    )
+
+
+def _gain(ways: dict[str, Record]) -> float | None:
+    """Against the fastest baseline."""
+    others = [record["seconds"] for way, record in ways.items() if way != "fused"]
+    return min(others) / ways["fused"]["seconds"] if others and "fused" in ways else None
+
+
+def _times(ratio: float | None) -> str:
+    return "" if ratio is None else f"{_number(ratio)}×"
+
+
+def _share_of_limit(record: Record) -> str:
+    compute, copy = record["compute_seconds"], record["copy_seconds"]
+    if compute > copy:
+        return f"{compute / record['seconds']:.0%} of FMA, {record['flops'] / record['seconds'] / 1e9:.0f} GFLOP/s"
+    return f"{copy / record['seconds']:.0%} of copy"
+
+
+def _ops(suite: Suite) -> str:
+    rows = [
+        [
+            "op",
+            "case",
+            "fused ms",
+            "eager",
+            "compiled",
+            "other",
+            "gain",
+            "forward ms",
+            "its gain",
+            "share of limit",
+            "MB",
+            "eager MB",
+        ]
+    ]
+    for case, ways in suite.items():
+        if (fused := ways.get("fused")) and fused["backward"]:
+            forward = suite.get(f"{case}, forward", {})
+            other = next(
+                (r for way, r in ways.items() if way not in ("fused", "reference", "compiled")),
+                None,
+            )
+            times = map(_ms, (fused, ways.get("reference"), ways.get("compiled"), other))
+            rows.append(
+                [f"`{fused['op']}`", fused["label"], *times, _times(_gain(ways))]
+                + [_ms(forward.get("fused")), _times(_gain(forward)), _share_of_limit(fused)]
+                + [_megabytes(fused), _megabytes(ways.get("reference"))]
+            )
+    return markdown(rows, labels=2)
+
+
+def _steps(suite: Suite) -> str:
+    rows = [["case", "fused ms", "baseline ms", "gain", "MB", "baseline MB"]]
+    for case, ways in suite.items():
+        pair = ways.get("fused"), ways.get("reference")
+        rows.append([case, *map(_ms, pair), _times(_gain(ways)), *map(_megabytes, pair)])
+    return markdown(rows)
+
+
+def _side_by_side(suite: Suite) -> str:
+    """Milliseconds in a column for each way, with memory where it is known and the choice in bold."""
+
+    def cell(record: Record | None) -> str:
+        text = _ms(record) + (f" ({_megabytes(record)} MB)" if _megabytes(record) else "")
+        return f"**{text}**" if record and record.get("chosen") else text
+
+    columns = list(dict.fromkeys(way for ways in suite.values() for way in ways))
+    rows = [[case, *(cell(ways.get(way)) for way in columns)] for case, ways in suite.items()]
+    return markdown([["case", *columns], *rows])
+
+
+def _sweep(suite: Suite) -> str:
+    gains = defaultdict(list)
+    for ways in suite.values():
+        if gain := _gain(ways):
+            gains[ways["fused"]["op"]].append((gain, ways["fused"]["label"]))
+    rows = [["op", "worst shape", "its gain", "median gain", "best gain"]]
+    for op, found in gains.items():
+        found.sort()
+        rows.append([op, found[0][1], *(_times(found[i][0]) for i in (0, len(found) // 2, -1))])
+    return markdown(rows, labels=2)
+
+
+def tables(records: list[Record]) -> dict[str, str]:
+    makers = {"ops": _ops, "steps": _steps, "sweep": _sweep}
+    return {
+        name: makers.get(name, _side_by_side)(suite) for name, suite in _suites(records).items()
+    }
+
+
+def _chart(suite: Suite, caption: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    cases = [case for case in HEADLINE if _gain(suite.get(case, {}))]
+    gains = [_gain(suite[case]) or 0 for case in cases]
+    figure = Figure(figsize=(8, 1 + 0.3 * len(cases)), layout="constrained")
+    axes = figure.subplots()
+    labels = [
+        f"{_times(gain)}  ({_ms(suite[c]['fused'])} ms)"
+        for c, gain in zip(cases, gains, strict=True)
+    ]
+    axes.bar_label(axes.barh(cases, gains, color="#2a6fb0"), labels, padding=4)
+    axes.set(xlim=(0, 1.25 * max(gains)), xticks=[])
+    axes.invert_yaxis()
+    axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.suptitle("Forward + backward: times faster than the fastest baseline", fontsize=11)
+    figure.supxlabel(caption, fontsize=8, color="0.4")
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    saved = json.loads(Path(sys.argv[1]).read_text())
+    records = [
+        {**entry["extra_info"], "seconds": entry["stats"]["median"]}
+        for entry in saved["benchmarks"]
+    ]
+    machine, ops = saved["machine_info"], _suites(records)["ops"]
+    about = machine["tsfast"]
+    hardware = about["device"]
+    if hardware == "cpu":
+        hardware = (
+            f"{machine['cpu']['brand_raw']}, {about['instruction_set']}, {about['threads']} threads"
+        )
+    caption = f"{hardware}; torch {about['torch']}, Python {machine['python_version']}, float32"
+    publish("docs/performance.md", "machine", f"Measured on: {caption}.")
+    for name, table in tables(records).items():
+        publish("docs/performance.md", name, table)
+    if set(HEADLINE) <= set(ops):
+        _chart(ops, caption, ROOT / "docs" / "speed.png")
+        steps = _suites(records)["steps"]
+        headline = {
+            case: ways
+            for case, ways in steps.items()
+            if "ett-96" in case or "→ 96" in case or "independent" in case
+        }
+        rows = [
+            [case, _ms(w["fused"]), _ms(w["reference"]), _times(_gain(w))]
+            for case, w in headline.items()
+        ]
+        publish(
+            "README.md",
+            "headline",
+            markdown([["whole model", "fused ms", "plain ms", "gain"], *rows]),
+        )
+
+
+if __name__ == "__main__":
+    main()

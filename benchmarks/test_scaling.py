@@ -1,0 +1,51 @@
+"""Time and memory at ten times the batch, the length and the channels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tsfast
+from benchmarks import passes
+from tests.ops import cases
+
+# From a batch, a length and a number of channels to a call whose work is linear in each.
+CALLS = {
+    "sci_tree": lambda b, t, c: cases.sci_tree(b, t, 4, 8, 3, groups=c // 4, dropout=0.5),
+    "lifting_split": lambda b, t, c: cases.lifting_split(b, t // 2, c, ("normalised",) * 2),
+    "lifting_merge": lambda b, t, c: cases.lifting_merge(b, t // 2, c, ("two-layer",) * 2),
+    "decompose": lambda b, t, c: cases.decompose(b, t, c, 25),
+    "instance_norm": cases.instance_norm,
+    "segment_shuffle": lambda b, t, c: cases.segment_shuffle(b, t, c, [4, 8, 16]),
+    "cholesky_sample": lambda b, t, c: cases.cholesky_sample(b, t, 1, c),
+    "parity_spectral_mix": lambda b, t, c: cases.parity_spectral_mix(b, t, c // 8, 8),
+    "time_convolution": lambda b, t, c: cases.time_convolution(b, t, c, 32),
+    "dropout": lambda b, t, c: cases.dropout(b, t, c, 0.1),
+}
+SIZES = {
+    "32x384x32": (32, 384, 32),
+    "batch": (320, 384, 32),
+    "length": (32, 3840, 32),
+    "channels": (32, 384, 320),
+}
+
+
+@pytest.mark.parametrize("grown", SIZES)
+@pytest.mark.parametrize("op", CALLS)
+def test_op_at_ten_times(op, grown, timed, device):
+    call = CALLS[op](*SIZES[grown])
+    passes.check_one_sample(call, device)
+    timed(passes.both_passes(call, device), f"`{op}`", grown, memory=True, seconds=0.2)
+
+
+@pytest.mark.parametrize(("grown", "rows"), [("32x384x32", 17_420), ("length", 174_200)])
+@pytest.mark.parametrize("decimal", ".,")
+def test_reader_at_ten_times_etth1(grown, rows, decimal, timed, tmp_path, on_cpu_only):
+    times = pd.date_range("2000-01-01", periods=rows, freq="h")
+    frame, path = (
+        pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 7)), times),
+        tmp_path / "data.csv",
+    )
+    frame.add_prefix("x").to_csv(path, sep="," if decimal == "." else ";", decimal=decimal)
+    np.testing.assert_array_equal(tsfast.data.read(path), frame)
+    case = f"reading a 17,420 x 7 CSV, decimal {'point' if decimal == '.' else 'comma'}"
+    timed(lambda: tsfast.data.read(path), case, grown, memory=True)
