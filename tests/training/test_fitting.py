@@ -109,7 +109,7 @@ def test_presets_resolve_and_yield_to_the_caller():
     for model, presets in PRESETS.items():
         for name in presets:
             assert resolve(model, name, {"lr": 0.5}).lr == 0.5
-            assert resolve(model, name, {}).pred_len in (int(name.split("-")[1]), 48)
+            assert resolve(model, name, {}).pred_len == int(name.split("-")[1])
 
 
 def test_crps_is_the_mean_over_pairs():

@@ -1,6 +1,6 @@
 """Each model's default training settings, and named settings for the public data sets.
 
-All were chosen on validation data.
+Where there was a choice, it was made on validation data.
 """
 
 from typing import Any
@@ -30,22 +30,27 @@ TASK_RECIPES: dict[str, Options] = {
     "upsample": {**_CORRECTING, "seq_len": 200},
 }
 
+# SCA-Net's channel-mixed mode overfits sooner than its default one.
+MIXED_RECIPE: Options = {"lr": 2e-3, "lr_decay": 0.3, "settings": {"d_model": 16, "dropout": 0.1}}
+
+_ILI: Options = {"lr": 1e-2, "lr_decay": 0.95, "epochs": 40, "patience": 5}
 _PROBLEMS: dict[str, Options] = {
-    **{
-        f"etth1-{steps}": {"split": "ett-hourly", "pred_len": steps}
-        for steps in (96, 192, 336, 720)
-    },
-    "exchange-96": {"pred_len": 96},
-    "ili-24": {"seq_len": 36, "pred_len": 24},
+    **{f"etth1-{steps}": {"split": "ett-hourly", "pred_len": steps} for steps in (96, 192, 336, 720)},
+    "exchange-96": {"pred_len": 96, "lr": 2e-3},
+    "ili-24": {"seq_len": 36, "pred_len": 24, **_ILI},
+}
+# The paper's sub-window plus the horizon. Attention costs their product, and gained nothing at 96.
+_LONG: Options = {"lr": 3e-4, "settings": {"attention": False}}
+_SCACD: dict[str, Options] = {
+    "etth1-96": {"seq_len": 196},
+    "etth1-192": {"seq_len": 392, **_LONG},
+    "etth1-336": {"seq_len": 686, **_LONG},
+    "etth1-720": {"seq_len": 1520, **_LONG},
+    "exchange-96": {"seq_len": 196, "lr": 1e-3},
+    "ili-24": {"seq_len": 60, "lr": 1e-3},
 }
 
-# What differs from a model's recipe on each problem.
-_TUNED: dict[str, dict[str, Options]] = {}
-
-PRESETS: dict[str, dict[str, Options]] = {
-    model: {
-        name: {"seq_len": 96, **problem, **_TUNED.get(model, {}).get(name, {})}
-        for name, problem in _PROBLEMS.items()
-    }
-    for model in RECIPES
-}
+PRESETS: dict[str, dict[str, Options]] = {model: dict(_PROBLEMS) for model in RECIPES}
+for _name, _problem in _PROBLEMS.items():
+    PRESETS["scacd"][_name] = {**_problem, **_SCACD[_name]}
+    PRESETS["scanet"][f"{_name}-mixed"] = {**_problem, "settings": {"mode": "mixed"}}

@@ -9,7 +9,7 @@ from tsfast import models
 from tsfast.data.splits import check_split
 from tsfast.models._base import Forecaster
 from tsfast.ops._checks import check_choice, check_int, check_number
-from tsfast.training.presets import PRESETS, RECIPES, TASK_RECIPES
+from tsfast.training.presets import MIXED_RECIPE, PRESETS, RECIPES, TASK_RECIPES
 
 MODELS: dict[str, type[Forecaster]] = {
     "scinet": models.SCINet,
@@ -79,11 +79,16 @@ def resolve(model: str, preset: str | None, given: Mapping[str, Any]) -> Setting
         check_choice(f"the preset of {model}", preset, PRESETS[model])
         layers.append(PRESETS[model][preset])
     layers.append({name: value for name, value in given.items() if value is not None})
+    if model == "scanet" and _own_settings(layers).get("mode") == "mixed":
+        layers.insert(1, MIXED_RECIPE)
     known = {entry.name for entry in fields(Settings)}
     chosen = {name: value for layer in layers for name, value in layer.items() if name in known}
-    own = {name: value for layer in layers for name, value in layer.get("settings", {}).items()}
     checked = Settings(**{**chosen, "model": model})
-    return replace(checked, settings=_model_settings(model, own))
+    return replace(checked, settings=_model_settings(model, _own_settings(layers)))
+
+
+def _own_settings(layers: list[dict[str, Any]]) -> dict[str, Any]:
+    return {name: value for layer in layers for name, value in layer.get("settings", {}).items()}
 
 
 def _model_settings(model: str, given: Mapping[str, Any]) -> dict[str, Any]:
