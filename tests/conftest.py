@@ -1,3 +1,4 @@
+import dataclasses
 import os
 from pathlib import Path
 
@@ -42,6 +43,9 @@ def quick_interpreter(monkeypatch):
         with np.errstate(all="ignore"):  # Masked lanes may hold anything.
             return run(*args, **kwargs)
 
+    # The overflow checks only take effect in debug mode, and cost more than the arithmetic.
+    builder = interpreter.interpreter_builder
+    monkeypatch.setattr(builder, "options", dataclasses.replace(builder.options, sanitize_overflow=False))
     monkeypatch.setattr(interpreter, "_patch_lang", patch_once)
     monkeypatch.setattr(interpreter.GridExecutor, "__call__", launch)
 

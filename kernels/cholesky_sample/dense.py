@@ -86,7 +86,7 @@ def _sample(
         lower, failed = _eliminate(matrix, entries * _CANCELLATION, size, i, j)
         if tl.max(failed) > 0:
             wide = _covariance(problem, diag.to(tl.float64), (item, i, j), rows, columns, rank)
-            lower, failed = _eliminate(wide, tl.zeros_like(entries), size, i, j)
+            lower, failed = _eliminate(wide, entries * 0, size, i, j)
     else:
         given = (
             load(problem[1], item, i, j, rows & columns)

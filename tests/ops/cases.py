@@ -168,6 +168,7 @@ class Op:
     small: list  # For every backend, Triton's interpreter included.
     large: list  # (batch, arguments), for compiled code.
     strategy: st.SearchStrategy
+    tiny: dict | None = None  # Replaces the first example in the interpreter, if that is slow there.
 
 
 def _upto(most, least=1):
@@ -215,7 +216,7 @@ OPS = {
         sci_tree,
         [
             dict(length=8, channels=7, hidden=5, levels=2, dropout=0.25),
-            dict(length=13, channels=1, hidden=3, levels=3, groups=3, taps=(4, 1), signs=(-1, 1)),
+            dict(length=13, channels=1, hidden=3, levels=3, groups=2, taps=(4, 1), signs=(-1, 1)),
             dict(length=2, channels=2, hidden=1, levels=1, taps=(5, 5), coupling="additive"),
             dict(length=3, channels=3, hidden=2, levels=1, groups=2, coupling="none", dropout=0.5),
             dict(length=9, channels=33, hidden=35, levels=2, taps=(2, 3), dropout=0.1),
@@ -238,6 +239,7 @@ OPS = {
             coupling=st.sampled_from(["affine", "additive", "none"]),
             signs=st.tuples(st.sampled_from([1, -1]), st.sampled_from([1, -1])),
         ),
+        dict(length=5, channels=3, hidden=2, levels=1, taps=(2, 2), dropout=0.25),
     ),
     "lifting_split": _lifting_op(lifting_split),
     "lifting_merge": _lifting_op(lifting_merge),

@@ -30,7 +30,8 @@ def _forced(request, monkeypatch):
         request.getfixturevalue("quick_interpreter")
     monkeypatch.setenv("TSFAST_CPU_ISA", instruction_set)
     # Scratch memory and fresh tensors start as NaN, and small inputs use every thread.
-    backends.extension.set_stress_mode(True)
+    extension = backends.extension
+    extension.set_stress_mode(True)
     torch.use_deterministic_algorithms(True, warn_only=True)
     threads = torch.get_num_threads()
     torch.set_num_threads(3 if name == "cpu" else 1)
@@ -39,7 +40,7 @@ def _forced(request, monkeypatch):
         yield Backend(name, "cuda" if on_gpu else "cpu")
     torch.set_num_threads(threads)
     torch.use_deterministic_algorithms(False)
-    backends.extension.set_stress_mode(False)
+    extension.set_stress_mode(False)
 
 
 @pytest.fixture(params=CPU_BUILDS + TRITON)

@@ -15,7 +15,8 @@ each_op = pytest.mark.parametrize("name", OPS)
 
 
 def first_call(name, batch=3):
-    return OPS[name].build(batch, **OPS[name].small[0])
+    interpreted = tsfast.backends.requested() == "triton" and not torch.cuda.is_available()
+    return OPS[name].build(batch, **(interpreted and OPS[name].tiny) or OPS[name].small[0])
 
 
 def _sliced(tensor):

@@ -21,8 +21,7 @@ RECIPES: dict[str, Options] = {
 }
 
 _CORRECTING: Options = {
-    "loss": "mse",
-    "lr_decay": 0.6,
+    "loss": "mse", "lr_decay": 0.6, "epochs": 6,
     "settings": {"levels": 4, "interpolate": True},
 }
 TASK_RECIPES: dict[str, Options] = {
