@@ -22,11 +22,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
+from tsfast.kernels import _common
 
 import tsfast
 from benchmarks.cases import CASES, Case
 from benchmarks.tables import markdown, publish
-from tsfast.kernels import _common
 
 # Each target, and the bytes of shared memory that one program may use there.
 TARGETS = {

@@ -46,13 +46,13 @@ struct Call {
 #define TSFAST_OPS(X)    \
   X(cholesky_sample)     \
   X(decompose)           \
-  X(dropout) \
+  X(dropout)             \
   X(instance_norm)       \
   X(lifting)             \
   X(parity_spectral_mix) \
-  X(real_transform) \
+  X(real_transform)      \
   X(sci_tree)            \
-  X(segment_shuffle) \
+  X(segment_shuffle)     \
   X(time_convolution)
 
 #define TSFAST_DECLARE(op)             \

@@ -45,7 +45,9 @@ def quick_interpreter(monkeypatch):
 
     # The overflow checks only take effect in debug mode, and cost more than the arithmetic.
     builder = interpreter.interpreter_builder
-    monkeypatch.setattr(builder, "options", dataclasses.replace(builder.options, sanitize_overflow=False))
+    monkeypatch.setattr(
+        builder, "options", dataclasses.replace(builder.options, sanitize_overflow=False)
+    )
     monkeypatch.setattr(interpreter, "_patch_lang", patch_once)
     monkeypatch.setattr(interpreter.GridExecutor, "__call__", launch)
 

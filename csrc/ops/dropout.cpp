@@ -24,8 +24,10 @@ template <bool kForward, bool kGelu>
 void run(const Call& call) {
   const Tensor &x = call.inputs[0], &result = kForward ? call.outputs[0] : call.grads[0];
   const Index length = x.size[1], channels = x.size[2];
-  const Index rows = std::min(length, ceil_div(kPiece, channels)), per_sample = ceil_div(length, rows);
-  const int threads = threads_for(call, x.size[0] * per_sample, (kGelu ? 24.0 : 8.0) * x.count / kLanes);
+  const Index rows = std::min(length, ceil_div(kPiece, channels)),
+              per_sample = ceil_div(length, rows);
+  const int threads =
+      threads_for(call, x.size[0] * per_sample, (kGelu ? 24.0 : 8.0) * x.count / kLanes);
   const Scratch scratch(rows * channels, threads);
   parallel(threads, [&](Team team) {
     const Dropout dropout(call.inputs[1], call.options[0]);
@@ -36,13 +38,15 @@ void run(const Call& call) {
       const Range steps{begin, std::min(length, begin + rows)};
       float* to = slice(result, sample).at(begin, 0);
       const float* from = run_of(kForward ? x : call.outputs[0], sample, steps, to);
-      const float* input = !kForward && kGelu ? run_of(x, sample, steps, scratch[team.rank]) : nullptr;
+      const float* input =
+          !kForward && kGelu ? run_of(x, sample, steps, scratch[team.rank]) : nullptr;
       const UintVec keys = dropout.sample_keys(sample)[0] + (UintVec)lane_index();
       for (Index i = 0, left = steps.size() * channels; left > 0; i += kLanes, left -= kLanes) {
         Vec v = load_first(from + i, left);
         if (kGelu) v = kForward ? gelu(v).value : v * gelu(load_first(input + i, left)).slope;
         if (dropout.active) {
-          const IntVec kept = dropout.keep(row_key, Dropout::position_keys(keys, begin * channels + i));
+          const IntVec kept =
+              dropout.keep(row_key, Dropout::position_keys(keys, begin * channels + i));
           v *= (Vec)(kept & (IntVec)splat(dropout.scale));
         }
         store_first(to + i, v, left);

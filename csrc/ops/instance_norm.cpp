@@ -18,7 +18,7 @@ enum Buffer { kMask, kInput, kNormalised, kMean, kStd, kGradient, kBuffers };
 // All that is known of kLanes channels of one sample.
 struct State {
   Vec origin, count;
-  Wide sum, squares;            // Of x - origin.
+  Wide sum, squares;             // Of x - origin.
   Wide grad_sum, grad_products;  // Of g, and of g (x - origin).
   Vec mean, std;
   Vec mean_error;  // What rounding took from the mean.
@@ -40,7 +40,8 @@ class Normaliser {
 
   void forward() const {
     const Rows y = strip_.write(call_.outputs[0], kNormalised);
-    const Rows mean = strip_.write(call_.outputs[1], kMean), std = strip_.write(call_.outputs[2], kStd);
+    const Rows mean = strip_.write(call_.outputs[1], kMean),
+               std = strip_.write(call_.outputs[2], kStd);
     take_moments<false>({});
     for_each_column([&](Column column, const State& state) {
       column.store(mean, 0, state.mean);
@@ -71,7 +72,8 @@ class Normaliser {
     });
     for_each_piece([&](Column column, const State state, Range steps) {
       for (Index t = steps.begin; t < steps.end; ++t) {
-        const Vec direct = (column.load(grad_y, t) - state.mean_grad) * state.scale + state.constant;
+        const Vec direct =
+            (column.load(grad_y, t) - state.mean_grad) * state.scale + state.constant;
         const Vec total = direct + state.centred(column.load(x_, t)) * state.slope;
         column.store(grad_x, t, observed(total, column, t));
       }
@@ -97,7 +99,8 @@ class Normaliser {
     const Index rows = std::max<Index>(6, 2048 / strip_.width);
     for (Index begin = 0; begin < length_; begin += rows) {
       const Range steps{begin, std::min(length_, begin + rows)};
-      for_each_column([&](Column column, State& state) __attribute__((always_inline)) { body(column, state, steps); });
+      for_each_column([&](Column column, State& state)
+                          __attribute__((always_inline)) { body(column, state, steps); });
     }
   }
 
@@ -134,7 +137,8 @@ class Normaliser {
       const Vec variance = (state.squares / Wide(state.count) - offset * offset).rounded();
       state.mean = mean.rounded();
       state.mean_error = (mean - Wide(state.mean)).rounded();
-      state.std = square_root((variance < 0.0f ? Vec{} : variance) + static_cast<float>(call_.options[0]));
+      state.std =
+          square_root((variance < 0.0f ? Vec{} : variance) + static_cast<float>(call_.options[0]));
       state.scale = 1.0f / state.std;
     });
   }
@@ -149,8 +153,11 @@ class Normaliser {
 template <bool kForward>
 void run(const Call& call) {
   const Strips strips(call, true, kBuffers, 8);
-  const Scratch scratch(ceil_div(strips.width(), kLanes) * sizeof(State) / sizeof(float), strips.threads);
-  const auto finish = [](const auto& normaliser) { kForward ? normaliser.forward() : normaliser.backward(); };
+  const Scratch scratch(ceil_div(strips.width(), kLanes) * sizeof(State) / sizeof(float),
+                        strips.threads);
+  const auto finish = [](const auto& normaliser) {
+    kForward ? normaliser.forward() : normaliser.backward();
+  };
   strips.for_each([&](const Strip& strip) {
     State* states = scratch.as<State>(strip.rank);
     if (call.inputs[1]) return finish(Normaliser<true>(call, strip, strips.length, states));

@@ -7,8 +7,8 @@
 // A = (F_even / 2, -F_odd / 2, F_mean), Y_mean is A[2] W[2], and D is A[0] W[0] + A[1] W[1].
 //
 // Frequencies lie across the lanes as (real, imaginary) pairs, which is how the weights are stored.
-// A task is a band of frequencies of one head, and owns its part of every gradient. The band's spectra
-// stay in cache while the weights stream past, a few channels at a time.
+// A task is a band of frequencies of one head, and owns its part of every gradient. The band's
+// spectra stay in cache while the weights stream past, a few channels at a time.
 //
 // The adjoint of irfft is rfft scaled by c / length, where c is 1 at frequencies 0 and length / 2
 // and 2 between, and the adjoint of rfft is irfft scaled by the inverse. The scales cancel in the
@@ -20,7 +20,6 @@ namespace {
 
 constexpr int kTileRows = kRegisters == 32 ? 3 : 2, kTileColumns = kRegisters == 32 ? 4 : 3;
 constexpr Index kSamples = 33;  // At a time.
-constexpr Index kResidentBytes = Index{3} << 19;
 
 template <int k0, int k1>
 TSFAST_INLINE Vec within_pairs(Vec v) {
@@ -33,7 +32,8 @@ TSFAST_INLINE Vec pairs_of(float real, float imaginary) {
 
 // Real and imaginary parts of a have sums of their own, so the loop needs no shuffle of b.
 template <int kRows, int kColumns>
-__attribute__((noinline)) void multiply_tile(Grid<Vec> out, Grid<Vec> a, const Vec* b, Index depth) {
+__attribute__((noinline)) void multiply_tile(Grid<Vec> out, Grid<Vec> a, const Vec* b,
+                                             Index depth) {
   Vec real[kRows][kColumns] = {}, imaginary[kRows][kColumns] = {};
   for (Index k = 0; k < depth; ++k) {
     Vec right[kColumns];
@@ -56,7 +56,8 @@ __attribute__((noinline)) void multiply_tile(Grid<Vec> out, Grid<Vec> a, const V
   TSFAST_UNROLL
   for (int r = 0; r < kRows; ++r) {
     TSFAST_UNROLL
-    for (int c = 0; c < kColumns; ++c) out(r, c) = real[r][c] + signs * within_pairs<1, 0>(imaginary[r][c]);
+    for (int c = 0; c < kColumns; ++c)
+      out(r, c) = real[r][c] + signs * within_pairs<1, 0>(imaginary[r][c]);
   }
 }
 
@@ -65,7 +66,8 @@ void multiply(Grid<Vec> out, Grid<Vec> a, Grid<Vec> b, Index rows, Index columns
   with_constant<kTileColumns>(columns, [&](auto width) {
     for (Index row = 0; row < rows; row += kTileRows) {
       with_constant<kTileRows>(rows - row, [&](auto height) {
-        multiply_tile<decltype(height)::value, decltype(width)::value>(out.from(row, 0), a.from(row, 0), b.data, depth);
+        multiply_tile<decltype(height)::value, decltype(width)::value>(
+            out.from(row, 0), a.from(row, 0), b.data, depth);
       });
     }
   });
@@ -90,11 +92,14 @@ struct Plan {
         samples(ceil_div(batch, ceil_div(batch, kSamples))),
         band(band_for(call.threads)),
         per_head(ceil_div(vectors, band)),
-        threads(threads_for(call, heads * per_head, 4.0 * heads * vectors * batch * width * (width + 4))) {}
+        threads(threads_for(call, heads * per_head,
+                            4.0 * heads * vectors * batch * width * (width + 4))) {}
 
   Index band_for(int threads) const {
-    const Index fits = std::max<Index>(1, kResidentBytes / (3 * samples * width * sizeof(Vec)));
-    return ceil_div(vectors, std::max(ceil_div(vectors, fits), heads % threads ? Index{threads} : 1));
+    const Index fits =
+        std::max<Index>(1, level2_bytes() * 3 / 4 / (3 * samples * width * sizeof(Vec)));
+    return ceil_div(vectors,
+                    std::max(ceil_div(vectors, fits), heads % threads ? Index{threads} : 1));
   }
 
   // A task's buffers, without their memory.
@@ -146,26 +151,32 @@ class Task {
       }
       for_each_vector([&](Index j, Index) {
         multiply(result_[j], resident_[j], panel_[j], count, columns, 2 * e_);
-        multiply(result_[j].from(count, 0), resident_[j].from(0, 2 * e_), panel_[j].from(2 * e_, 0), count, columns, e_);
+        multiply(result_[j].from(count, 0), resident_[j].from(0, 2 * e_), panel_[j].from(2 * e_, 0),
+                 count, columns, e_);
         for (Index o = 0; o < columns; ++o) {
-          const auto bias = [&](int t) { return read(bias_at(call_.inputs[2], t, first + o), j * kLanes); };
+          const auto bias = [&](int t) {
+            return read(bias_at(call_.inputs[2], t, first + o), j * kLanes);
+          };
           const Vec difference = 0.5f * (bias(0) - bias(1)), mean = bias(2);
-          for (Index b = 0; b < count; ++b) result_[j](b, o) += difference, result_[j](count + b, o) += mean;
+          for (Index b = 0; b < count; ++b)
+            result_[j](b, o) += difference, result_[j](count + b, o) += mean;
         }
       });
-      for_each_channel(call_.outputs[0], samples, {first, first + columns}, [&](Index j, Index p, Index b, Index o, float* even) {
-        write(even, p, result_[j](count + b, o) + result_[j](b, o));
-        write(even + parity_, p, result_[j](count + b, o) - result_[j](b, o));
-      });
+      for_each_channel(call_.outputs[0], samples, {first, first + columns},
+                       [&](Index j, Index p, Index b, Index o, float* even) {
+                         write(even, p, result_[j](count + b, o) + result_[j](b, o));
+                         write(even + parity_, p, result_[j](count + b, o) - result_[j](b, o));
+                       });
     }
   }
 
   // The gradients G of D and of Y_mean stay resident. Then d A = G W^H and d W = A^H G.
   void backward(Range samples) const {
-    for_each_channel(call_.outputs[0], samples, {0, e_}, [&](Index j, Index p, Index b, Index o, float* even) {
-      resident_[j](b, o) = read(even, p) - read(even + parity_, p);
-      resident_[j](b, e_ + o) = read(even, p) + read(even + parity_, p);
-    });
+    for_each_channel(call_.outputs[0], samples, {0, e_},
+                     [&](Index j, Index p, Index b, Index o, float* even) {
+                       resident_[j](b, o) = read(even, p) - read(even + parity_, p);
+                       resident_[j](b, e_ + o) = read(even, p) + read(even + parity_, p);
+                     });
     if (call_.grads[2]) add_bias_gradient(samples);
     for (Index first = 0; first < e_; first += kTileColumns) {
       const Range inputs{first, std::min(e_, first + kTileColumns)};
@@ -180,8 +191,12 @@ class Task {
   TSFAST_INLINE void for_each_vector(const Body& body) const {
     for (Index j = 0; j * kLanes < floats_; ++j) body(j, j * kLanes);
   }
-  TSFAST_INLINE Vec read(const float* band, Index p) const { return load_first(band + p, floats_ - p); }
-  TSFAST_INLINE void write(float* band, Index p, Vec v) const { store_first(band + p, v, floats_ - p); }
+  TSFAST_INLINE Vec read(const float* band, Index p) const {
+    return load_first(band + p, floats_ - p);
+  }
+  TSFAST_INLINE void write(float* band, Index p, Vec v) const {
+    store_first(band + p, v, floats_ - p);
+  }
 
   float* bias_at(const Tensor& bias, int t, Index o) const {
     return bias.data + ((t * plan_.heads + head_) * e_ + o) * plan_.row + first_;
@@ -194,7 +209,8 @@ class Task {
   // Calls body(vector, its first float, sample, channel, the even spectrum's band), counting from
   // the start of each range.
   template <class Body>
-  TSFAST_INLINE void for_each_channel(const Tensor& spectra, Range samples, Range channels, const Body& body) const {
+  TSFAST_INLINE void for_each_channel(const Tensor& spectra, Range samples, Range channels,
+                                      const Body& body) const {
     for (Index b = 0; b < samples.size(); ++b) {
       float* even = slice(spectra, samples.begin + b).at(0, head_ * e_ + channels.begin) + first_;
       for (Index i = 0; i < channels.size(); ++i, even += plan_.row) {
@@ -210,12 +226,13 @@ class Task {
   // place(vector, branch, sample, channel) = A, conjugated if `half` says so.
   template <class Place>
   void pack_inputs(Range samples, Range channels, Vec half, const Place& place) const {
-    for_each_channel(call_.inputs[0], samples, channels, [&](Index j, Index p, Index b, Index i, float* even) {
-      const Vec half_even = half * read(even, p), half_odd = half * read(even + parity_, p);
-      place(j, 0, b, i) = half_even;
-      place(j, 1, b, i) = -half_odd;
-      place(j, 2, b, i) = half_even + half_odd;
-    });
+    for_each_channel(
+        call_.inputs[0], samples, channels, [&](Index j, Index p, Index b, Index i, float* even) {
+          const Vec half_even = half * read(even, p), half_odd = half * read(even + parity_, p);
+          place(j, 0, b, i) = half_even;
+          place(j, 1, b, i) = -half_odd;
+          place(j, 2, b, i) = half_even + half_odd;
+        });
   }
 
   Vec adjoint_scale(Index p) const {
@@ -228,7 +245,8 @@ class Task {
     for_each_vector([&](Index j, Index p) {
       for (Index o = 0; o < e_; ++o) {
         Vec difference = {}, mean = {};
-        for (Index b = 0; b < samples.size(); ++b) difference += incoming(j, 0)(b, o), mean += incoming(j, 2)(b, o);
+        for (Index b = 0; b < samples.size(); ++b)
+          difference += incoming(j, 0)(b, o), mean += incoming(j, 2)(b, o);
         const Vec sums[] = {0.5f * difference, -0.5f * difference, mean};
         for (int t = 0; t < 3; ++t) {
           float* to = bias_at(call_.grads[2], t, o);
@@ -252,30 +270,34 @@ class Task {
         }
       }
       for_each_vector([&](Index j, Index) {
-        multiply(result_[j].from(t * count, 0), incoming(j, t), panel_[j], count, inputs.size(), e_);
+        multiply(result_[j].from(t * count, 0), incoming(j, t), panel_[j], count, inputs.size(),
+                 e_);
       });
     }
-    for_each_channel(call_.grads[0], samples, inputs, [&](Index j, Index p, Index b, Index i, float* even) {
-      write(even, p, result_[j](2 * count + b, i) + result_[j](b, i));
-      write(even + parity_, p, result_[j](2 * count + b, i) - result_[j](count + b, i));
-    });
+    for_each_channel(
+        call_.grads[0], samples, inputs, [&](Index j, Index p, Index b, Index i, float* even) {
+          write(even, p, result_[j](2 * count + b, i) + result_[j](b, i));
+          write(even + parity_, p, result_[j](2 * count + b, i) - result_[j](count + b, i));
+        });
   }
 
   void add_weight_gradient(Range samples, Range inputs) const {
     const Index count = samples.size();
-    pack_inputs(samples, inputs, pairs_of(0.5f, -0.5f), [&](Index j, int t, Index b, Index i) -> Vec& {
-      return panel_[j](t * count + b, i);
-    });
+    pack_inputs(
+        samples, inputs, pairs_of(0.5f, -0.5f),
+        [&](Index j, int t, Index b, Index i) -> Vec& { return panel_[j](t * count + b, i); });
     for (int t = 0; t < 3; ++t) {
       for_each_vector([&](Index j, Index) {
-        multiply(result_[j], incoming(j, t).transposed(), panel_[j].from(t * count, 0), e_, inputs.size(), count);
+        multiply(result_[j], incoming(j, t).transposed(), panel_[j].from(t * count, 0), e_,
+                 inputs.size(), count);
       });
       for (Index i = 0; i < inputs.size(); ++i) {
         float* to = weight_at(call_.grads[1], t, inputs.begin + i, 0);
         for (Index o = 0; o < e_; ++o, to += plan_.row) {
           for_each_vector([&](Index j, Index p) {
             __builtin_prefetch(to + 8 * plan_.row + p, 1);
-            write(to, p, adjoint_scale(p) * result_[j](o, i) + (samples.begin ? read(to, p) : Vec{}));
+            write(to, p,
+                  adjoint_scale(p) * result_[j](o, i) + (samples.begin ? read(to, p) : Vec{}));
           });
         }
       }

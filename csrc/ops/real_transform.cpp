@@ -2,8 +2,8 @@
 //   inputs:  x [batch, N, channels] or spectra [batch, channels, 2M]; basis [2, M, M]
 //   outputs: the other of the two
 //
-// Steps t and N - t share a cosine and have opposite sines. Folding them into a sum and a difference
-// halves the work, and leaves two M x M products with vectors along the channels.
+// Steps t and N - t share a cosine and have opposite sines. Folding them into a sum and a
+// difference halves the work, and leaves two M x M products with vectors along the channels.
 #include "simd/copy.h"
 #include "simd/matmul.h"
 
@@ -29,7 +29,8 @@ void apply_basis(const Tensor& basis, Rows from, Rows to, Index width) {
 
 // Calls body(signal as [time][channel], spectra as [part][channel], channels, buffers).
 template <class Body>
-void for_each_tile(const Call& call, const Tensor& signal, const Tensor& spectra, const Body& body) {
+void for_each_tile(const Call& call, const Tensor& signal, const Tensor& spectra,
+                   const Body& body) {
   const Index length = signal.size[1], channels = signal.size[2], parts = spectra.size[2];
   const Index per_sample = ceil_div(channels, kWidth), tiles = signal.size[0] * per_sample;
   const Index stride = padded_row(std::min(channels, kWidth));
@@ -51,34 +52,38 @@ void for_each_tile(const Call& call, const Tensor& signal, const Tensor& spectra
 
 void analyse(const Call& call) {
   const Index length = call.inputs[0].size[1], parts = call.outputs[0].size[2];
-  for_each_tile(call, call.inputs[0], call.outputs[0], [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
-    copy_matrix(matrix_of(rows.steps), signal, length, width);
-    for (Index t = 0; 2 * t < parts; ++t) {
-      const bool paired = t > 0 && 2 * t < length;
-      for (Index c = 0; c < width; c += kLanes) {
-        const Vec early = load(rows.steps[t] + c), late = paired ? load(rows.steps[length - t] + c) : Vec{};
-        store(rows.folded[2 * t] + c, early + late);
-        store(rows.folded[2 * t + 1] + c, early - late);
-      }
-    }
-    apply_basis(call.inputs[1], rows.folded, rows.spectrum, width);
-    copy_matrix(spectra, matrix_of(rows.spectrum), parts, width);
-  });
+  for_each_tile(call, call.inputs[0], call.outputs[0],
+                [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
+                  copy_matrix(matrix_of(rows.steps), signal, length, width);
+                  for (Index t = 0; 2 * t < parts; ++t) {
+                    const bool paired = t > 0 && 2 * t < length;
+                    for (Index c = 0; c < width; c += kLanes) {
+                      const Vec early = load(rows.steps[t] + c),
+                                late = paired ? load(rows.steps[length - t] + c) : Vec{};
+                      store(rows.folded[2 * t] + c, early + late);
+                      store(rows.folded[2 * t + 1] + c, early - late);
+                    }
+                  }
+                  apply_basis(call.inputs[1], rows.folded, rows.spectrum, width);
+                  copy_matrix(spectra, matrix_of(rows.spectrum), parts, width);
+                });
 }
 
 void synthesise(const Call& call) {
   const Index length = call.outputs[0].size[1], parts = call.inputs[0].size[2];
-  for_each_tile(call, call.outputs[0], call.inputs[0], [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
-    copy_matrix(matrix_of(rows.spectrum), spectra, parts, width);
-    apply_basis(call.inputs[1], rows.spectrum, rows.folded, width);
-    for (Index t = 0; 2 * t < parts; ++t) {
-      for (Index c = 0; c < width; c += kLanes) {
-        const Vec cosines = load(rows.folded[2 * t] + c), sines = load(rows.folded[2 * t + 1] + c);
-        if (t > 0) store_first(signal.at(length - t, c), cosines - sines, width - c);
-        store_first(signal.at(t, c), cosines + sines, width - c);
-      }
-    }
-  });
+  for_each_tile(call, call.outputs[0], call.inputs[0],
+                [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
+                  copy_matrix(matrix_of(rows.spectrum), spectra, parts, width);
+                  apply_basis(call.inputs[1], rows.spectrum, rows.folded, width);
+                  for (Index t = 0; 2 * t < parts; ++t) {
+                    for (Index c = 0; c < width; c += kLanes) {
+                      const Vec cosines = load(rows.folded[2 * t] + c),
+                                sines = load(rows.folded[2 * t + 1] + c);
+                      if (t > 0) store_first(signal.at(length - t, c), cosines - sines, width - c);
+                      store_first(signal.at(t, c), cosines + sines, width - c);
+                    }
+                  }
+                });
 }
 
 }  // namespace

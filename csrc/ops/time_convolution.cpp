@@ -1,4 +1,5 @@
-// time_convolution: a dilated convolution over time with zero padding, in the [time][channel] layout.
+// time_convolution: a dilated convolution over time with zero padding, in the [time][channel]
+// layout.
 //   inputs:  x, weight [maps, channels, taps], bias [maps] (optional)
 //   options: dilation
 //
@@ -46,7 +47,8 @@ struct Plan {
     const Range mine = team.share(tiles());
     for (Index i = mine.begin; i < mine.end; ++i) {
       const Index sample = i / per_group * samples, step = i % per_group * steps;
-      body(Tile{{sample, std::min(batch, sample + samples)}, {step, std::min(length, step + steps)}});
+      body(Tile{{sample, std::min(batch, sample + samples)},
+                {step, std::min(length, step + steps)}});
     }
   }
 
@@ -63,7 +65,8 @@ void gather(const Plan& plan, Tile tile, const Tensor& from, Index before, Rows 
   fill(to[end * count], 0, (steps - end) * count * to.stride);
   for (Index s = 0; s < count; ++s) {
     copy_matrix({to[begin * count + s], count * to.stride, 1},
-                slice(from, tile.samples.begin + s).from(first + begin, 0), end - begin, from.size[2]);
+                slice(from, tile.samples.begin + s).from(first + begin, 0), end - begin,
+                from.size[2]);
   }
 }
 
@@ -92,11 +95,20 @@ class Filters {
     const Index count = tile.samples.size(), rows = tile.rows();
     for (Index first = 0; first < outputs_; first += kPanel) {
       // The product's "channels" are this convolution's taps, and its "taps" are the inputs.
-      const Convolution product{from.data, from.stride, plan_.dilation * count * from.stride,
-                                nullptr,   panel(first), kPanel, plan_.taps * kPanel,
-                                plan_.taps, inputs_, sums.data + first, sums.stride};
+      const Convolution product{from.data,
+                                from.stride,
+                                plan_.dilation * count * from.stride,
+                                nullptr,
+                                panel(first),
+                                kPanel,
+                                plan_.taps * kPanel,
+                                plan_.taps,
+                                inputs_,
+                                sums.data + first,
+                                sums.stride};
       for (Index row = 0; row < rows; row += kRows) {
-        convolve_rows(product, {row, std::min(rows, row + kRows)}, {0, std::min(kPanel, outputs_ - first)});
+        convolve_rows(product, {row, std::min(rows, row + kRows)},
+                      {0, std::min(kPanel, outputs_ - first)});
       }
     }
     for (Index s = 0; s < count; ++s) {
@@ -121,11 +133,13 @@ class Filters {
 void forward(const Call& call) {
   const Plan plan(call);
   const Filters filters(plan, plan.channels, plan.maps);
-  const Scratch inputs(plan.buffer_floats(), plan.threads), sums(plan.buffer_floats(), plan.threads);
+  const Scratch inputs(plan.buffer_floats(), plan.threads),
+      sums(plan.buffer_floats(), plan.threads);
   const Index fan_in = plan.channels * plan.taps;
   parallel(plan.threads, [&](Team team) {
     filters.pack(team, [&](float* panel, Index first, Index width) {
-      copy_matrix({panel, kPanel, 1}, {call.inputs[1].data + first * fan_in, 1, fan_in}, fan_in, width);
+      copy_matrix({panel, kPanel, 1}, {call.inputs[1].data + first * fan_in, 1, fan_in}, fan_in,
+                  width);
     });
     const Rows x{inputs[team.rank], plan.stride()};
     plan.for_each_tile(team, [&](Tile tile) {
@@ -135,15 +149,26 @@ void forward(const Call& call) {
   });
 }
 
-// totals[channel * taps + tap][map] += the sum over rows of x[row + tap's offset][channel] g[row][map]
+// totals[channel * taps + tap][map] += the sum over rows of x[row + tap's offset][channel]
+// g[row][map]
 void add_weight_gradient(const Plan& plan, Tile tile, Rows x, Rows g, Rows totals) {
   for (Index first = 0; first < plan.maps; first += kPanel) {
     for (Index tap = 0; tap < plan.taps; ++tap) {
-      const Convolution product{x[tap * plan.dilation * tile.samples.size()], 1, x.stride, nullptr,
-                                g.data + first, g.stride, 0, tile.rows(), 1, totals[tap] + first,
-                                plan.taps * totals.stride, true};
+      const Convolution product{x[tap * plan.dilation * tile.samples.size()],
+                                1,
+                                x.stride,
+                                nullptr,
+                                g.data + first,
+                                g.stride,
+                                0,
+                                tile.rows(),
+                                1,
+                                totals[tap] + first,
+                                plan.taps * totals.stride,
+                                true};
       for (Index c = 0; c < plan.channels; c += kRows) {
-        convolve_rows(product, {c, std::min(plan.channels, c + kRows)}, {0, std::min(kPanel, plan.maps - first)});
+        convolve_rows(product, {c, std::min(plan.channels, c + kRows)},
+                      {0, std::min(kPanel, plan.maps - first)});
       }
     }
   }
@@ -155,13 +180,15 @@ void backward(const Call& call) {
   const Index fan_in = plan.channels * plan.taps, after = plan.reach - plan.reach / 2;
   const Index stride = padded_row(plan.maps), weight_rows = grad_weight ? fan_in : 0;
   const Filters filters(plan, plan.maps, grad_x ? plan.channels : 0);
-  const Scratch incoming(plan.buffer_floats(), plan.threads), work(plan.buffer_floats(), plan.threads);
+  const Scratch incoming(plan.buffer_floats(), plan.threads),
+      work(plan.buffer_floats(), plan.threads);
   const Scratch totals((weight_rows + 1) * stride, plan.threads);  // The bias's row is the last.
   parallel(plan.threads, [&](Team team) {
     filters.pack(team, [&](float* panel, Index first, Index width) {
       for (Index map = 0; map < plan.maps; ++map) {
         float* last_tap = call.inputs[1].data + map * fan_in + (first + 1) * plan.taps - 1;
-        copy_matrix({panel + map * plan.taps * kPanel, kPanel, 1}, {last_tap, -1, plan.taps}, plan.taps, width);
+        copy_matrix({panel + map * plan.taps * kPanel, kPanel, 1}, {last_tap, -1, plan.taps},
+                    plan.taps, width);
       }
     });
     const Rows g{incoming[team.rank], plan.stride()}, x{work[team.rank], g.stride};
@@ -189,7 +216,8 @@ void backward(const Call& call) {
       }
     }
     if (const Index count = std::min(rows.end, weight_rows) - rows.begin; count > 0) {
-      copy_matrix({grad_weight.data + rows.begin, fan_in, 1}, {totals[0] + rows.begin * stride, 1, stride}, plan.maps, count);
+      copy_matrix({grad_weight.data + rows.begin, fan_in, 1},
+                  {totals[0] + rows.begin * stride, 1, stride}, plan.maps, count);
     }
     if (grad_bias && team.rank == team.size - 1) {
       copy(grad_bias.data, totals[0] + weight_rows * stride, plan.maps);

@@ -110,7 +110,8 @@ TSFAST_INLINE void store_first(float* to, Vec v, Index count) {
 #elif defined(__AVX2__) && TSFAST_LANES == 8
   // AVX2's masked store takes over 40 micro-operations on AMD, so overlap plain ones.
   if (count >= 4) {
-    const Vec last = _mm256_permutevar8x32_ps(v, (__m256i)(lane_index() + static_cast<int>(count - 4)));
+    const Vec last =
+        _mm256_permutevar8x32_ps(v, (__m256i)(lane_index() + static_cast<int>(count - 4)));
     store(to, __builtin_shufflevector(v, v, 0, 1, 2, 3));
     store(to + count - 4, __builtin_shufflevector(last, last, 0, 1, 2, 3));
   } else {

@@ -168,7 +168,9 @@ class Op:
     small: list  # For every backend, Triton's interpreter included.
     large: list  # (batch, arguments), for compiled code.
     strategy: st.SearchStrategy
-    tiny: dict | None = None  # Replaces the first example in the interpreter, if that is slow there.
+    tiny: dict | None = (
+        None  # Replaces the first example in the interpreter, if that is slow there.
+    )
 
 
 def _upto(most, least=1):

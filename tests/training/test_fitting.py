@@ -57,7 +57,7 @@ def test_zeros_a_constant_column_and_empty_cells_give_finite_scores():
     for options in ({"name": "scacd"}, {"name": "scinet", "settings": {"single_step": True}}):
         report = quick_fit(data=data, **options).report
         json.dumps(report, allow_nan=False)
-    assert 0 < report["test"]["rse"] and -1 <= report["test"]["corr"] <= 1
+    assert report["test"]["rse"] > 0 and -1 <= report["test"]["corr"] <= 1
 
 
 def test_the_best_epoch_is_a_copy_and_never_a_nan(monkeypatch):

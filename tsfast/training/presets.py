@@ -21,7 +21,9 @@ RECIPES: dict[str, Options] = {
 }
 
 _CORRECTING: Options = {
-    "loss": "mse", "lr_decay": 0.6, "epochs": 6,
+    "loss": "mse",
+    "lr_decay": 0.6,
+    "epochs": 6,
     "settings": {"levels": 4, "interpolate": True},
 }
 TASK_RECIPES: dict[str, Options] = {
@@ -34,7 +36,10 @@ MIXED_RECIPE: Options = {"lr": 2e-3, "lr_decay": 0.3, "settings": {"d_model": 16
 
 _ILI: Options = {"lr": 1e-2, "lr_decay": 0.95, "epochs": 40, "patience": 5}
 _PROBLEMS: dict[str, Options] = {
-    **{f"etth1-{steps}": {"split": "ett-hourly", "pred_len": steps} for steps in (96, 192, 336, 720)},
+    **{
+        f"etth1-{steps}": {"split": "ett-hourly", "pred_len": steps}
+        for steps in (96, 192, 336, 720)
+    },
     "exchange-96": {"pred_len": 96, "lr": 2e-3},
     "ili-24": {"seq_len": 36, "pred_len": 24, **_ILI},
 }

@@ -97,7 +97,8 @@ class Dense {
   // False if float32 does not suffice.
   bool factorise(Lanes<V> lanes) {
     lanes_ = lanes;
-    for (const Tensor* tensor : {call_.inputs + kFactor, call_.inputs + kNoise, call_.outputs, call_.grads + kFactor, call_.grads + kNoise}) {
+    for (const Tensor* tensor : {call_.inputs + kFactor, call_.inputs + kNoise, call_.outputs,
+                                 call_.grads + kFactor, call_.grads + kNoise}) {
       lanes.fetch(*tensor);
     }
     lanes.read(factor_, call_.inputs[kFactor], 0, n_);

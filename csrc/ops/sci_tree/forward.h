@@ -39,8 +39,8 @@ class Forward {
     for (Index first = 0; first < tile_.width; first += kLanes) {
       const UintVec keys = plan_.dropout.sample_keys(tile_.first_sample + first);
       for (Index t = steps.begin; t < steps.end; ++t) {
-        store_first(position_keys_ + t * tile_.width + first,
-                    (Vec)Dropout::position_keys(keys, t), tile_.width - first);
+        store_first(position_keys_ + t * tile_.width + first, (Vec)Dropout::position_keys(keys, t),
+                    tile_.width - first);
       }
     }
   }

@@ -154,7 +154,8 @@ struct Tile {
   Team team;
   Index group, first_sample, width;
   Rows sequence;
-  // Each block has `saved_rows` rows of its own in `saved`. For the rest, blocks take turns in `spare`.
+  // Each block has `saved_rows` rows of its own in `saved`. For the rest, blocks take turns in
+  // `spare`.
   float* saved;
   Index saved_rows;
   float* spare;

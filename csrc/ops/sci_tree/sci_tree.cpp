@@ -17,7 +17,8 @@ class Tiling {
       : width(width),
         plan_(plan),
         per_group_(ceil_div(plan.batch, width)),
-        bundle_(std::max<Index>(1, std::min(16 / plan.channels, plan.groups * per_group_ / (4 * call.threads)))),
+        bundle_(std::max<Index>(
+            1, std::min(16 / plan.channels, plan.groups * per_group_ / (4 * call.threads)))),
         count_(ceil_div(plan.groups, bundle_) * per_group_),
         tile_row_(plan.row_floats_above(plan.levels, width)),
         group_row_((per_group_ - 1) * tile_row_ +
@@ -27,7 +28,8 @@ class Tiling {
         threads(threads_for(call, plan.wide ? plan.channels / 4 : count_, plan.cycles())),
         at_once(plan.wide ? 1 : threads),
         sequences_(bundle_ * plan.channels * padded_row(plan.length * width), at_once),
-        spare_((plan.input_rows() + plan.inner_rows() - saved_rows_) * plan.row_stride(0, width), at_once) {}
+        spare_((plan.input_rows() + plan.inner_rows() - saved_rows_) * plan.row_stride(0, width),
+               at_once) {}
 
   // Moves this thread's tiles in from `from`, calls body(tile, which copy of the scratch), and
   // moves them out to `to`.
@@ -63,7 +65,8 @@ class Tiling {
     if (!saved_) return 0;
     const Index room = (saved_.count - kHeaderFloats) / (plan_.groups * group_row_);
     const Index all = plan_.input_rows() + plan_.inner_rows();
-    if (room < plan_.input_rows()) throw std::length_error("sci_tree: the saved tensor is too small");
+    if (room < plan_.input_rows())
+      throw std::length_error("sci_tree: the saved tensor is too small");
     return room >= all ? all : plan_.input_rows();
   }
 
@@ -76,12 +79,13 @@ class Tiling {
     const Index *stride = tensor.stride, count = samples.size();
     if (channels.size() >= 4 && count >= 4 && stride[1] != 1) {
       for (Index t = 0; t < plan_.length; ++t) {
-        move({origin + t * stride[1], stride[0], stride[2]}, {rows.data + t * count, 1, rows.stride},
-             count, channels.size());
+        move({origin + t * stride[1], stride[0], stride[2]},
+             {rows.data + t * count, 1, rows.stride}, count, channels.size());
       }
     } else {
       for (Index c = 0; c < channels.size(); ++c) {
-        move({origin + c * stride[2], stride[1], stride[0]}, {rows[c], count, 1}, plan_.length, count);
+        move({origin + c * stride[2], stride[1], stride[0]}, {rows[c], count, 1}, plan_.length,
+             count);
       }
     }
   }
