@@ -1,7 +1,7 @@
 """What can be learned about the Triton kernels without a GPU.
 
-It records the launches of every benchmark case on meta tensors, and compiles each distinct one for a
-target, just as a call on that GPU would. Triton must not be in its interpreter.
+It records the launches of every benchmark case on meta tensors, and compiles each distinct one for
+a target, just as a call on that GPU would. Triton must not be in its interpreter.
 
     python -m benchmarks.gpu_kernels sm_80 [--json]
 """

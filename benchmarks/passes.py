@@ -43,7 +43,7 @@ def check_batch(call: Call, device: str) -> None:
 
 
 def check_one_sample(call: Call, device: str) -> None:
-    """The strict bound of the tests, which needs float64 and would take minutes on a large batch."""
+    """The strict bound of the tests, whose float64 would take minutes on a large batch."""
     assert_parity(
         call,
         [(t[:1] if i < call.activations else t).to(device) for i, t in enumerate(call.tensors)],

@@ -62,7 +62,8 @@ def _times(ratio: float | None) -> str:
 def _share_of_limit(record: Record) -> str:
     compute, copy = record["compute_seconds"], record["copy_seconds"]
     if compute > copy:
-        return f"{compute / record['seconds']:.0%} of FMA, {record['flops'] / record['seconds'] / 1e9:.0f} GFLOP/s"
+        rate = record["flops"] / record["seconds"] / 1e9
+        return f"{compute / record['seconds']:.0%} of FMA, {rate:.0f} GFLOP/s"
     return f"{copy / record['seconds']:.0%} of copy"
 
 
@@ -91,11 +92,10 @@ def _ops(suite: Suite) -> str:
                 None,
             )
             times = map(_ms, (fused, ways.get("reference"), ways.get("compiled"), other))
-            rows.append(
-                [f"`{fused['op']}`", fused["label"], *times, _times(_gain(ways))]
-                + [_ms(forward.get("fused")), _times(_gain(forward)), _share_of_limit(fused)]
-                + [_megabytes(fused), _megabytes(ways.get("reference"))]
-            )
+            both = [f"`{fused['op']}`", fused["label"], *times, _times(_gain(ways))]
+            alone = [_ms(forward.get("fused")), _times(_gain(forward))]
+            memory = map(_megabytes, (fused, ways.get("reference")))
+            rows.append([*both, *alone, _share_of_limit(fused), *memory])
     return markdown(rows, labels=2)
 
 
@@ -108,7 +108,7 @@ def _steps(suite: Suite) -> str:
 
 
 def _side_by_side(suite: Suite) -> str:
-    """Milliseconds in a column for each way, with memory where it is known and the choice in bold."""
+    """Milliseconds in a column for each way, with memory if known, and the choice in bold."""
 
     def cell(record: Record | None) -> str:
         text = _ms(record) + (f" ({_megabytes(record)} MB)" if _megabytes(record) else "")

@@ -2,7 +2,6 @@
 
 #include <pthread.h>
 #include <sys/mman.h>
-#include <unistd.h>
 
 #include <atomic>
 #include <cstdlib>
@@ -121,14 +120,6 @@ void SharedGradient::finish(Team team) const {
     const float* copy = copies_[rank - 1];
     for (Index i = mine.begin; i < mine.end; ++i) gradient_.data[i] += copy[i];
   }
-}
-
-Index level2_bytes() {
-#ifdef _SC_LEVEL2_CACHE_SIZE
-  static const Index reported = sysconf(_SC_LEVEL2_CACHE_SIZE);
-  if (reported > 0) return reported;
-#endif
-  return Index{1} << 20;
 }
 
 void expect_first_touch([[maybe_unused]] void* data, [[maybe_unused]] Index bytes) {

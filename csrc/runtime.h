@@ -80,9 +80,6 @@ class SharedGradient {
   Scratch copies_;
 };
 
-// The size of one core's L2 cache.
-Index level2_bytes();
-
 // Asks for huge pages under a large buffer that is about to be written for the first time.
 void expect_first_touch(void* data, Index bytes);
 

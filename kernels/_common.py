@@ -37,7 +37,7 @@ def launch(function: Any, programs: int, *arguments: Any, **constants: Any) -> N
 
 
 def options_for(constants: dict[str, Any], is_nvidia: bool) -> dict[str, Any]:
-    """Unless it is given a limit, ptxas spills a register or two to fit one more program on an SM."""
+    """Without a limit, ptxas spills a register or two to fit one more program on an SM."""
     most = min(255, 2**16 // (32 * constants.get("num_warps", 4)))
     return {**constants, "maxnreg": most} if is_nvidia else constants
 
@@ -110,8 +110,8 @@ def add_product(
 ) -> tl.tensor:
     """total[r, c] += the sum over k < depth of rows[r][k * row_step] * columns[c][k * column_step].
 
-    `rows` and `columns` are vectors of pointers. A `DEPTH` of 1 takes outer products, for layers too
-    narrow for `tl.dot`.
+    `rows` and `columns` are vectors of pointers. A `DEPTH` of 1 takes outer products, for layers
+    too narrow for `tl.dot`.
     """
     k = tl.arange(0, DEPTH)
     left = rows[:, None] + k[None, :].to(tl.int64) * row_step

@@ -85,7 +85,7 @@ def _tile_moments(
     moments: tl.tensor,
     sizes: tl.tuple,
 ) -> None:
-    """Count, mean and squared deviations. Backward, also the sums of g and g times the deviation."""
+    """Count, mean and squared deviations. Backward, also sum(g) and sum(g * deviation)."""
     sample, t, c, inside, _ = _tile(sizes)
     value = tl.where(inside, _filtered(source, spec, taps, sizes, _NORMALISED)[0], 0.0)
     count, own = tl.sum(inside.to(tl.float32)), moments + 5 * tl.program_id(0).to(tl.int64)
@@ -170,8 +170,9 @@ def _filter_backward(
 ) -> None:
     """The gradients of the convolution's maps, and each lane's share of the parameters'.
 
-    A normalised filter has one map, and puts each sample's share for its norm's weight in the other.
-    The slots of `partials` are the taps and the bias of each map, then the second layer's three.
+    A normalised filter has one map, and puts each sample's share for its norm's weight in the
+    other. The slots of `partials` are the taps and the bias of each map, then the second layer's
+    three.
     """
     sample, t, c, inside, lane = _tile(sizes)
     value, slope, first, second = _filtered(source, spec, taps, sizes, KIND)

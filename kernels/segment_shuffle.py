@@ -1,7 +1,7 @@
 """segment_shuffle: one launch for each layer, in each direction.
 
-A program serves part of one source segment, and counts the higher scores to find where that goes, so
-there is no sort. Its backward pass gathers from the same place. The scores' gradient adds two
+A program serves part of one source segment, and counts the higher scores to find where that goes,
+so there is no sort. Its backward pass gathers from the same place. The scores' gradient adds two
 launches: the inner products of all pairs of segments, and the derivative of NeuralSort.
 """
 

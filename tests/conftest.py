@@ -28,7 +28,7 @@ def seeded():
 
 @pytest.fixture
 def quick_interpreter(monkeypatch):
-    """Triton's interpreter patches its language anew at each call of a helper. Once a launch will do."""
+    """Triton's interpreter patches its language at each call of a helper. Once will do."""
     from triton.runtime import interpreter
 
     patch, run, patched = interpreter._patch_lang, interpreter.GridExecutor.__call__, set()

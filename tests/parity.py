@@ -37,7 +37,7 @@ def _sensitivity(call, tensors, incoming, exact):
 
 
 def assert_parity(call, tensors=None, incoming=None):
-    """The current backend's error is at most a few times the float32 reference's, in each result."""
+    """The backend's error is at most a few times the float32 reference's, in each result."""
     tensors = call.tensors if tensors is None else tensors
     got, incoming = results(call, tensors, incoming)
     tensors = [tensor.cpu() for tensor in tensors]

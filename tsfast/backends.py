@@ -37,7 +37,7 @@ _choice = _Choice()
 _warned: set[str] = set()
 _verdicts: dict[tuple[str, torch.device], bool] = {}
 # From an op, a backend and a device to what is wrong, if anything. `tsfast.ops` supplies it.
-self_check: Callable[[str, str, torch.device], str]
+self_check: Callable[[str, str, torch.device], str] | None = None
 
 
 class BackendError(RuntimeError):
@@ -141,8 +141,9 @@ def select(op: str, x: Tensor, triton_limit: str = "") -> str:
     backend, reason = explain(x, triton_limit, op)
     if backend == "triton" and requested() == "auto" and not _passes_self_check(op, x.device):
         return "reference"
-    if reason and x.dtype != torch.float64 and (x.is_cpu or x.is_cuda):
-        if not torch.compiler.is_compiling():
+    if reason and not torch.compiler.is_compiling():
+        expected_a_kernel = x.dtype != torch.float64 and (x.is_cpu or x.is_cuda)
+        if expected_a_kernel:
             warn_of_fallback(op, _fused_backend(x), reason)
     return backend
 
@@ -151,6 +152,7 @@ def _passes_self_check(op: str, device: torch.device) -> bool:
     if (op, device) not in _verdicts:
         if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
             return False  # The check waits for the GPU. A warm-up call before the capture runs it.
+        assert self_check is not None
         problem = self_check(op, "triton", device)
         _verdicts[op, device] = not problem
         if problem:

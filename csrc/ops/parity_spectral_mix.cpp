@@ -20,6 +20,7 @@ namespace {
 
 constexpr int kTileRows = kRegisters == 32 ? 3 : 2, kTileColumns = kRegisters == 32 ? 4 : 3;
 constexpr Index kSamples = 33;  // At a time.
+constexpr Index kResidentBytes = Index{3} << 19;
 
 template <int k0, int k1>
 TSFAST_INLINE Vec within_pairs(Vec v) {
@@ -96,8 +97,7 @@ struct Plan {
                             4.0 * heads * vectors * batch * width * (width + 4))) {}
 
   Index band_for(int threads) const {
-    const Index fits =
-        std::max<Index>(1, level2_bytes() * 3 / 4 / (3 * samples * width * sizeof(Vec)));
+    const Index fits = std::max<Index>(1, kResidentBytes / (3 * samples * width * sizeof(Vec)));
     return ceil_div(vectors,
                     std::max(ceil_div(vectors, fits), heads % threads ? Index{threads} : 1));
   }

@@ -4,10 +4,11 @@ Every sample keeps its own time step t throughout. At level l, the low l bits of
 bit l says whether it is in the odd half, and the higher bits are its place in that half. So one
 launch serves all blocks of a level, and nothing is ever split or interleaved.
 
-A level has two stages. In each, every half is updated from one branch, of the other half or, without
-coupling, of itself. A buffer is `[channel][half][sample][place]`, with `extra` more places in each
-half for a convolution's margin. Time is padded to a multiple of 2**levels. A block of odd length has
-a phantom last step, at or beyond the true length, which starts as a copy of the step before it.
+A level has two stages. In each, every half is updated from one branch, of the other half or,
+without coupling, of itself. A buffer is `[channel][half][sample][place]`, with `extra` more places
+in each half for a convolution's margin. Time is padded to a multiple of 2**levels. A block of odd
+length has a phantom last step, at or beyond the true length, which starts as a copy of the step
+before it.
 """
 
 from typing import Any, NamedTuple
@@ -36,7 +37,7 @@ class Tree(NamedTuple):
 
 @triton.jit
 def unsealed(t: tl.tuple) -> Tree:
-    """From a kernel's argument, where the integers are complemented. See Note [Rules for the kernels]."""
+    """Its integers arrive complemented. See Note [Rules for the kernels]."""
     return Tree(~t[0], ~t[1], ~t[2], ~t[3], ~t[4], ~t[5], ~t[6], ~t[7], ~t[8], t[9], t[10])
 
 

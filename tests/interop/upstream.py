@@ -1,4 +1,4 @@
-"""Stand-ins with the structure of upstream code that no package ships. Golden files vouch for them."""
+"""Stand-ins for upstream code that no package ships. Golden files vouch for them."""
 
 import torch
 import torch.nn.functional as F

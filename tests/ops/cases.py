@@ -1,4 +1,4 @@
-"""Each op's calls for the shared contract suite. A new op adds its builder, examples and strategy."""
+"""Each op's calls for the shared contract suite. A new op adds a builder and an `Op`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -162,7 +162,7 @@ def dropout(batch, length, channels, p, gelu=False):
 
 @dataclass
 class Op:
-    """Arguments of `build` after the batch. The first example serves the tests that need just one."""
+    """Arguments of `build` after the batch. The first example serves tests that need one."""
 
     build: Callable
     small: list  # For every backend, Triton's interpreter included.

@@ -1,4 +1,4 @@
-"""The `tsfast` command. Commands import torch and pandas when they run, so `--help` is immediate."""
+"""The `tsfast` command. Commands import torch and pandas late, so `--help` is immediate."""
 
 import logging
 import os

@@ -1,5 +1,6 @@
 """`tsfast demo`."""
 
+import itertools
 import statistics
 import time
 
@@ -32,4 +33,4 @@ def _step_milliseconds(backend: str) -> float:
         backend=backend,
         progress=lambda *_: ends.append(time.perf_counter()),
     )
-    return 1e3 * statistics.median(b - a for a, b in zip(ends, ends[1:], strict=False))
+    return 1e3 * statistics.median(b - a for a, b in itertools.pairwise(ends))

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
-from tsfast.data._problems import DataError, check_cells, quoted
+from tsfast.data._problems import DataError, first_row, check_cells, quoted
 
 # Filling gaps may make a series this many times longer, plus this many rows.
 MAX_GROWTH, FREE_ROWS = 10, 1000
@@ -51,7 +51,7 @@ def regularise(times: pd.Series, columns: int, notes: list[str]) -> tuple[pd.Ind
 
 def _check_unique(times: pd.Series, verb: str) -> None:
     if not times.is_unique:
-        row = times.duplicated().idxmax()
+        row = first_row(times.duplicated())
         time, earlier = times[row], (times == times[row]).idxmax()
         may_be_autumn = (
             isinstance(time, pd.Timestamp) and time.tz is None and time.hour in (1, 2, 3)
@@ -71,8 +71,8 @@ def _check_length(length: float, times: pd.Series, columns: int) -> None:
     if length > MAX_GROWTH * len(times) + FREE_ROWS:
         at = int(times.diff().iloc[1:].argmax())
         raise DataError(
-            f"rows {times.index[at]} and {times.index[at + 1]}, column {quoted(times.name)}: the gap "
-            f"from {times.iloc[at]} to {times.iloc[at + 1]} would grow {len(times):,} rows to "
+            f"rows {times.index[at]} and {times.index[at + 1]}, column {quoted(times.name)}: the "
+            f"gap from {times.iloc[at]} to {times.iloc[at + 1]} would grow {len(times):,} rows to "
             f"{length:,.0f}, past the limit of {MAX_GROWTH} times; correct the stray time"
         )
     check_cells(int(length), columns)
@@ -88,8 +88,8 @@ def _places(
     if np.abs(misses).max() > JITTER:
         at = int((np.abs(misses - np.median(misses)) > JITTER / 2).argmax())
         raise DataError(
-            f"row {times.index[at]}, column {quoted(times.name)}: {times.iloc[at]} is off the usual "
-            f"step of {shown}; resample the data, or pass --time-column none to count rows instead"
+            f"row {times.index[at]}, column {quoted(times.name)}: {times.iloc[at]} is off the "
+            f"usual step of {shown}; resample the data, or pass --time-column none to count rows"
         )
     places = exact.round().astype(np.int64)
     if (np.diff(places) == 0).any():

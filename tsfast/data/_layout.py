@@ -40,12 +40,8 @@ def find_layout(
     def is_data(index: int) -> bool:
         cells, own = [rows[index][c] for c in typed if c < len(rows[index])], kinds[index]
         pairs = [(own[column], usual[column]) for column in typed]
-        if ("date", "date") in pairs:
-            return (
-                len(pairs) == 1
-                or any(kind != "empty" for kind, wanted in pairs if wanted != "date")
-                or index > min(rows)
-            )
+        if ("date", "date") in pairs:  # A date alone in the first row is a title.
+            return len(pairs) == 1 or len(list(filter(None, cells))) > 1 or index > min(rows)
         if any(kind == "text" for kind, _ in pairs):
             # Whole numbers can be names, but a fraction is a value, even beside stray text.
             fractions = sum(bool(re.fullmatch(r"[-+]?\d*[.,]\d+", cell)) for cell in cells)

@@ -7,10 +7,10 @@ import pandas as pd
 
 from tsfast.data._problems import DataError, quoted
 
-MISSING = frozenset(
-    ["na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "#n/a", "#na"]
-    + ["<na>", r"\n", "-", "--", "–", "—", "?", ".", ".."]
-)
+MISSING = {
+    *("na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "#n/a", "#na"),
+    *("<na>", r"\n", "-", "--", "–", "—", "?", ".", ".."),
+}
 _INFINITE = r"[-+]?(?:inf|infinity|∞)"
 _BLANKS = " \t\u00a0\u202f\u2009\u200b\ufeff"
 
@@ -55,10 +55,7 @@ def is_words(column: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(column):
         return False
     text = without_markers(as_text(column)).dropna()
-    return (
-        len(text) > 0
-        and not text.str.match(r"[^\p{L}0-9]{0,3}[0-9]".replace(r"\p{L}", "A-Za-z")).any()
-    )
+    return len(text) > 0 and not text.str.match("[^A-Za-z0-9]{0,3}[0-9]").any()
 
 
 def _prepared(column: pd.Series) -> pd.Series:
@@ -134,7 +131,7 @@ def _decimal_mark(
                 notes.append(f"took {mark!r} for the decimal mark in {cell!r}; --decimal sets it")
                 return mark
             raise DataError(
-                f"row {unclear.index[0]}, column {quoted(text.name)}: {cell!r} could have a decimal "
-                "mark or a thousands separator; pass --decimal . or --decimal ,"
+                f"row {unclear.index[0]}, column {quoted(text.name)}: {cell!r} could have a "
+                "decimal mark or a thousands separator; pass --decimal . or --decimal ,"
             )
     return "."

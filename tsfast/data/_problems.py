@@ -1,5 +1,9 @@
 """What the reader refuses, and the limits of size."""
 
+from typing import Any
+
+import pandas as pd
+
 MAX_BYTES = 2**30
 MAX_CELLS = 100_000_000
 MAX_COLUMNS = 100_000
@@ -21,6 +25,11 @@ def check_cells(rows: int, columns: int) -> None:
         raise DataError(
             f"{rows:,} rows of {columns:,} columns are more than the limit of {MAX_CELLS:,} cells"
         )
+
+
+def first_row(flags: pd.Series) -> Any:
+    """The number of the first row that is true."""
+    return flags.idxmax()
 
 
 def quoted(cell: object) -> str:

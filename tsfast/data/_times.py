@@ -10,7 +10,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from tsfast.data._grid import is_gapless
 from tsfast.data._numbers import as_text, looks_like_number, to_numbers, without_markers
-from tsfast.data._problems import DataError, listed, quoted
+from tsfast.data._problems import DataError, first_row, listed, quoted
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAY_AND_MONTH = r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)\b"
@@ -90,7 +90,7 @@ def to_times(
             text = without_markers(as_text(column))
             if cells.shape[1] > 1:
                 text = text.str.removesuffix(" 00:00:00") + " " + as_text(cells.iloc[:, 1])
-            column = _text_as_dates(text.rename(column.name), day_first, timezone, notes)
+            column = _text_as_dates(text.rename(str(column.name)), day_first, timezone, notes)
         else:
             numbers = to_numbers(cells.iloc[:, :1], None, ",", notes)[:, 0]
             column = pd.Series(numbers, column.index, name=column.name)
@@ -144,7 +144,7 @@ def _text_as_dates(
     if not differs.any():
         return best
     regular = [order for order, dates in readings.items() if is_gapless(dates)]
-    row = differs.idxmax()
+    row = first_row(differs)
     if len(regular) != 1:
         raise DataError(
             f"row {row}, column {quoted(text.name)}: {quoted(text[row])} is ambiguous, as it could "
@@ -159,7 +159,7 @@ def _text_as_dates(
 
 def _checked(dates: pd.Series, text: pd.Series) -> pd.Series:
     if (failed := dates.isna() & text.notna()).any():
-        row = failed.idxmax()
+        row = first_row(failed)
         raise DataError(f"row {row}, column {quoted(text.name)}: {quoted(text[row])} is not a date")
     return dates
 
@@ -170,8 +170,9 @@ def _parsed(text: pd.Series, timezone: str | None) -> pd.Series:
     if not has_offset.any():
         return _parsed_in_any_format(text, utc=False)
     if (bare := ~has_offset & text.notna() & text.str.match(r"\d").fillna(False)).any():
+        row = first_row(bare)
         raise DataError(
-            f"row {bare.idxmax()}, column {quoted(text.name)}: {quoted(text[bare.idxmax()])} has "
+            f"row {row}, column {quoted(text.name)}: {quoted(text[row])} has "
             "no time zone, and other rows have one"
         )
     instants = _parsed_in_any_format(text, utc=True)
@@ -181,7 +182,7 @@ def _parsed(text: pd.Series, timezone: str | None) -> pd.Series:
     offsets = wall - instants.dt.tz_localize(None)
     if offsets.nunique() > 1 and (wall - wall.dt.normalize()).nunique() == 1:
         return wall  # Days are 23 or 25 hours long where the clocks change.
-    return instants.dt.tz_convert(fixed_offset(offsets[instants.idxmax()]))
+    return instants.dt.tz_convert(fixed_offset(offsets.iloc[instants.argmax()]))
 
 
 def _parsed_in_any_format(text: pd.Series, utc: bool) -> pd.Series:
@@ -218,6 +219,6 @@ def _in_zone(times: pd.Series, timezone: str) -> pd.Series:
     is_first = ~in_order.duplicated().to_numpy()
     local = in_order.dt.tz_localize(zone, ambiguous=is_first, nonexistent="NaT")[times.index]
     if local.isna().any():
-        row = local.isna().idxmax()
+        row = first_row(local.isna())
         raise DataError(f"row {row}, column {quoted(times.name)}: {timezone} has no {times[row]}")
     return local

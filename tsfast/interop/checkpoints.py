@@ -86,7 +86,7 @@ def _tree(source: State, root: str, blocks: int) -> State:
 
 
 def _scinet(source: State, model: SCINet) -> State:
-    state = {}
+    state: State = {}
     for index, tree in enumerate(model.trees):
         assert isinstance(tree, SCITree)
         packed = _tree(source, f"blocks{index + 1}.SCINet_Tree.", len(tree.w1))

@@ -8,7 +8,7 @@ import functools
 import logging
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from torch import Tensor, nn
 
@@ -98,10 +98,10 @@ def _recognised(
 def accelerate(model: Model, *, learn_order: bool | None = None) -> Model:
     """Swap fused ops into `model`, in place, and return it.
 
-    It knows SCINet trees, S3, AdaWaveNet's lifting, and `series_decomp`. Each is first compared with
-    the fused op on a small probe, and one that differs or carries hooks is left as it is. Parameters
-    and `state_dict` keys do not change. `tsfast.interop.explain` lists what happened, and
-    `tsfast.interop.restore` undoes it.
+    It knows SCINet trees, S3, AdaWaveNet's lifting, and `series_decomp`. Each is first compared
+    with the fused op on a small probe, and one that differs or carries hooks is left as it is.
+    Parameters and `state_dict` keys do not change. `tsfast.interop.explain` lists what happened,
+    and `tsfast.interop.restore` undoes it.
 
     Args:
         learn_order: Give S3's scores the straight-through gradient, which the package lacks.
@@ -115,7 +115,7 @@ def accelerate(model: Model, *, learn_order: bool | None = None) -> Model:
             adapter = Shuffle(learn_order)
         vars(module)["_tsfast_adapter"] = adapter
         if not isinstance(module, _Swapped):
-            module.__class__ = _swapped_class(type(module))
+            module.__class__ = _swapped_class(cast(Any, type(module)))
         swaps.append(Swap(path, kind, True))
     if not any(swap.swapped for swap in swaps):
         why = "; ".join(map(str, swaps)) or "the model has no module of a kind that it knows"

@@ -232,7 +232,7 @@ def _register(op: FusedOp) -> Any:
         rest = (ctx.options, ctx.backend, incoming[: op.outputs], list(tensors[count:]), needs)
         grads = iter(operator(*tensors[:count], *rest))
         # PyTorch counts an empty list of options as a list of tensors.
-        no_options = None if ctx.options else []
+        no_options: Any = None if ctx.options else []
         return *(next(grads) if needed else None for needed in needs), no_options, None, None
 
     for name, real, fake in (

@@ -17,7 +17,7 @@ MAX_TRITON_RANK = 32
 
 
 def choose_path(batch: int, size: int, rank: int) -> int:
-    """The fastest path on the CPU. `benchmarks/test_crossovers.py` times both sides of each rule."""
+    """The fastest path on the CPU. benchmarks/test_crossovers.py times each rule."""
     if rank == 1:
         return RANK_ONE
     if size <= MAX_DENSE_SIZE:
@@ -107,8 +107,8 @@ def covariance_sample(
 
     This replaces `MultivariateNormal(mean, covariance).rsample()`. It reads the symmetric part of
     `covariance`. A matrix that is not positive definite gets jitter on its own diagonal, from 1e-6
-    up to 1e-3 of the diagonal's mean, with a warning. If that fails, a `ValueError` names the matrix
-    and the pivot.
+    up to 1e-3 of the diagonal's mean, with a warning. If that fails, a `ValueError` names the
+    matrix and the pivot.
 
     Args:
         check: The warning and the error make a GPU wait for the host. Without `check`, and in a

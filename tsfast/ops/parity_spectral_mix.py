@@ -111,9 +111,10 @@ _OP = _ParitySpectralMix()
 def parity_spectral_mix(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """Mix the channels of `x`, `[batch, time, channels]`, frequency by frequency within each head.
 
-    The real FFTs of the even steps, of the odd steps and their mean each go through a complex linear
-    layer. The even and odd results are shifted alike so that they average to the third, transformed
-    back and interleaved. An odd length repeats its last step, and is cropped afterwards.
+    The real FFTs of the even steps, of the odd steps and their mean each go through a complex
+    linear layer. The even and odd results are shifted alike so that they average to the third,
+    transformed back and interleaved. An odd length repeats its last step, and is cropped
+    afterwards.
 
     Args:
         weight: `[3, heads, in, out, M, 2]`: even, odd and mean, with real and imaginary parts last.

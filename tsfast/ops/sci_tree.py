@@ -70,12 +70,13 @@ def sci_tree(
 ) -> Tensor:
     """Run a tree of SCI-Blocks over `x`, `[batch, time, channels]`. The result has its shape.
 
-    A tree of L levels has N = 2**L - 1 blocks in heap order and needs `time >= 2**L`. Each block has
-    four branches, in the order φ, ψ, ρ, η: padding, convolution, leaky ReLU, dropout, convolution
-    and tanh.
+    A tree of L levels has N = 2**L - 1 blocks in heap order and needs `time >= 2**L`. Each block
+    has four branches, in the order φ, ψ, ρ, η: padding, convolution, leaky ReLU, dropout,
+    convolution and tanh.
 
     Args:
-        w1, b1: The first convolutions, `[N, 4, hidden, channels / groups, k1]` and `[N, 4, hidden]`.
+        w1, b1: The first convolutions, `[N, 4, hidden, channels / groups, k1]` and `[N, 4,
+            hidden]`.
         w2, b2: The second, `[N, 4, channels, hidden / groups, k2]` and `[N, 4, channels]`.
         dropout: The probability of dropping a hidden unit while `training`.
         coupling: `"affine"` scales each half by exp of a branch and then shifts it. `"additive"`
@@ -123,6 +124,6 @@ def _check_tensors(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, gr
             f"x must have at least {2**levels} steps for {levels} levels; got {length}"
         )
     check_weight("b1", b1, x, (blocks, 4, hidden), "[blocks, 4, hidden]")
-    shape = (blocks, 4, channels, hidden // groups, None)
-    check_weight("w2", w2, x, shape, "[blocks, 4, channels, hidden / groups, k2]")
+    second_shape = (blocks, 4, channels, hidden // groups, None)
+    check_weight("w2", w2, x, second_shape, "[blocks, 4, channels, hidden / groups, k2]")
     check_weight("b2", b2, x, (blocks, 4, channels), "[blocks, 4, channels]")

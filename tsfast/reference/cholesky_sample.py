@@ -75,7 +75,8 @@ def report_failures(jitter: Tensor, failed_pivot: Tensor) -> None:
         )
     warnings.warn(
         "tsfast: added jitter to the diagonal of a covariance that was not positive definite: "
-        f"covariance{jitter.nonzero()[0].tolist() or ''}, the first of {int(jitter.count_nonzero())}",
+        f"covariance{jitter.nonzero()[0].tolist() or ''}, "
+        f"the first of {int(jitter.count_nonzero())}",
         JitterWarning,
         stacklevel=3,
     )

@@ -37,7 +37,7 @@ def _mix(pairs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 
 def _mix_in_real_numbers(pairs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """The same for ONNX, which has no complex numbers, and for an empty batch, which MKL refuses."""
+    """The same for ONNX, which has no complex numbers, and for an empty batch, which MKL lacks."""
     analysis, synthesis = fourier_basis(pairs.shape[1], pairs.dtype, pairs.device)
     even, odd = (pairs.movedim(1, -1) @ analysis).unflatten(-1, (weight.shape[4], 2)).unbind(1)
     spectra = torch.stack([even, odd, (even + odd) / 2])

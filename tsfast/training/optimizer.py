@@ -1,6 +1,7 @@
 """PyTorch's fused Adam kernel, without `torch.optim`, whose bookkeeping outlasts a small step."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,7 @@ class Adam:
 
     def step(self, lr: float) -> None:
         """Apply the gradients, which every parameter must have, and clear them."""
-        grads = [parameter.grad for parameter in self.parameters]
+        grads: list[Any] = [parameter.grad for parameter in self.parameters]
         self.steps += 1
         with torch.no_grad():
             torch._fused_adam_(

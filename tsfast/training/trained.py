@@ -113,7 +113,9 @@ class TrainedModel:
         frame = self._matched(whole, "impute", self._settings.seq_len)
         values, observed = self._standardised(frame)
         filled = self._in_own_units(self._overlapped(values, observed, 1), frame.index)
-        return whole.fillna(filled.set_axis(find_columns(self.columns, list(whole)), axis=1))
+        return whole.fillna(
+            filled.set_axis(find_columns(self.columns, list(whole.columns)), axis=1)
+        )
 
     def upsample(self, data: Source) -> pd.DataFrame:
         """`ratio` rows for each row of `data`. The first of them keeps that row's values."""
@@ -185,8 +187,8 @@ class TrainedModel:
         if step and self._step_seconds and abs(step / (coarser * self._step_seconds) - 1) > 0.1:
             expected = f"{coarser} steps of " * (coarser > 1) + repr(self.frequency)
             _log.warning(
-                f"the data's frequency is {timeline.frequency_of(frame.index)!r}, but the model was "
-                f"trained for {expected}"
+                f"the data's frequency is {timeline.frequency_of(frame.index)!r}, but the model "
+                f"was trained for {expected}"
             )
         self._network.eval()
         return frame[names].set_axis(self.columns, axis=1)

@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+# Installs the committed tree in each way that users can, outside the checkout. `make package-check`
+# runs it. It downloads two versions of torch, so it is not part of `make test`.
+set -euo pipefail
+repository=$(cd "$(dirname "$0")/.." && pwd)
+other_torch=${OTHER_TORCH:-2.14.1}
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cd "$work"
+
+git clone --quiet "$repository" source
+"$BIN/python" -m build --outdir dist source > build.log # The wheel is built from the sdist.
+"$PYTHON" -m venv clean
+install() { clean/bin/pip install --quiet --disable-pip-version-check "$@"; }
+install --requirement <(grep -E '^(torch|numpy)==' source/requirements/run.txt)
+
+for package in dist/*.whl dist/*.tar.gz "git+file://$repository"; do
+  echo "== $package"
+  install "$package"
+  clean/bin/tsfast demo 2> /dev/null | grep "on the cpu backend"
+  clean/bin/pip uninstall --quiet --yes tsfast
+done
+
+echo "== without a compiler"
+if CXX=absent install dist/*.tar.gz --no-cache-dir 2> error.log; then exit 1; fi
+grep --max-count 1 TSFAST_REFERENCE_ONLY error.log
+CXX=absent TSFAST_REFERENCE_ONLY=1 install dist/*.tar.gz --no-cache-dir
+clean/bin/tsfast info | grep "sci_tree *reference"
+clean/bin/pip uninstall --quiet --yes tsfast
+
+echo "== the same wheel with torch $other_torch"
+install dist/*.whl "torch==$other_torch" \
+  --requirement <(grep -E '^(pytest|hypothesis|PyWavelets)==' source/requirements/dev.txt)
+cp -r source/tests .
+clean/bin/python -m pytest --quiet --import-mode=importlib tests/ops tests/training -k "not triton"
