@@ -20,7 +20,7 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    tsfast.data.demo_series(600).to_csv("data.csv")
+    tsfast.data.demo_series(1000).to_csv("data.csv")
     namespace = {}
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
-from tsfast.data._problems import DataError, first_row, check_cells, quoted
+from tsfast.data._problems import DataError, check_cells, first_row, quoted
 
 # Filling gaps may make a series this many times longer, plus this many rows.
 MAX_GROWTH, FREE_ROWS = 10, 1000
