@@ -337,8 +337,8 @@ OPS = {
         ],
         [
             (53, dict(length=192, heads=4, width=16)),
-            (2, dict(length=1024, heads=1, width=5)),
-            (2, dict(length=1026, heads=1, width=5)),
+            (2, dict(length=512, heads=1, width=5)),
+            (2, dict(length=514, heads=1, width=5)),
             (40, dict(length=250, heads=1, width=70)),
         ],
         _drawn(length=_upto(70), heads=_upto(3), width=_upto(13)),

@@ -21,9 +21,9 @@ def choose_path(batch: int, size: int, rank: int) -> int:
     if rank == 1:
         return RANK_ONE
     if size <= MAX_DENSE_SIZE:
-        return LOW_RANK if size >= 12 * rank else DENSE
+        return LOW_RANK if size >= 8 * rank and size > 16 else DENSE
     # The scan takes as long for one problem as for a vector of eight.
-    return LOW_RANK if 24 * rank * rank <= min(batch, 8) * size * size else LAPACK
+    return LOW_RANK if 36 * rank * rank <= min(batch, 8) * size * size else LAPACK
 
 
 class _CholeskySample(FusedOp):

@@ -12,7 +12,7 @@ from tsfast.reference.parity_spectral_mix import fourier_basis
 
 # Up to this many steps in each half, the CPU transforms by a matrix product. That reads and writes
 # the interleaved layout in place, where an FFT needs a transposed copy on each side.
-MAX_PRODUCT_STEPS = 512
+MAX_PRODUCT_STEPS = 256
 
 
 @functools.lru_cache(maxsize=16)
