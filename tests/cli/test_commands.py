@@ -134,6 +134,19 @@ def test_a_killed_run_resumes_and_forecasts_in_a_new_process(run, file):
     )
 
 
+def test_ctrl_c_and_a_second_run_on_the_same_cores(file):
+    options = ["fit", file, *SMALL, "--patience", "9999", "--epochs"]
+    piped = {"stderr": subprocess.PIPE, "text": True, "env": os.environ | {"OMP_NUM_THREADS": "2"}}
+    with subprocess.Popen(command(*options, "9999", "--out", "run"), **piped) as first:
+        next(line for line in first.stderr if line.startswith("epoch 2"))
+        second = subprocess.run(command(*options, "2"), timeout=200, **piped)
+        first.send_signal(signal.SIGINT)
+        last_words = first.stderr.read()
+    assert (first.returncode, second.returncode) == (130, 0)
+    assert last_words.endswith("error: interrupted\n") and "Traceback" not in last_words
+    assert len(tsfast.load("run").predict(file)) == 6
+
+
 def test_two_processes_match_one(run, file):
     # 251 training windows leave one process without any in the last batch, and 75 test windows do
     # not divide by two either. The empty cells give the processes different counts.

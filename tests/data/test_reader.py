@@ -131,6 +131,13 @@ def test_reading_a_result_again_changes_nothing(parse):
         pd.testing.assert_frame_equal(again, frame)
 
 
+@pytest.mark.parametrize(("choice", "columns"), [("none", ["step", "n"]), ("n", ["step"])])
+def test_a_chosen_time_column_survives_a_second_reading(parse, choice, columns):
+    frame = parse("step,n\n1,10\n2,20\n3,30\n", time_column=choice)
+    assert list(frame.columns) == columns
+    pd.testing.assert_frame_equal(read(frame), frame)
+
+
 def test_whatever_is_missing_or_left_out_is_reported(parse, caplog):
     frame = parse(
         "time,a,site,b,void,b\n2024-01-01,1,x,,,1\n2024-01-02,N/A,x,2,,1\n2024-01-04,-,y,#N/A,,1\n"

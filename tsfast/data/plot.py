@@ -59,12 +59,15 @@ def _draw(
     axes.plot(past, color="0.25", linewidth=1, label="history")
     axes.plot(forecast[name], color="C0", marker="o" * (len(forecast) == 1), label="forecast")
     levels = sorted(bands)
-    for low, high in zip(levels[: len(levels) // 2], reversed(levels), strict=False):
-        edges, label = (
-            (forecast[bands[low]], forecast[bands[high]]),
-            f"quantiles {low:g} to {high:g}",
+    for depth in range(len(levels) // 2):
+        low, high = levels[depth], levels[-1 - depth]
+        axes.fill_between(
+            *(forecast.index, forecast[bands[low]], forecast[bands[high]]),
+            color="C0",
+            alpha=min(0.15 * (depth + 1), 0.6),
+            linewidth=0,
+            label=f"quantiles {low:g} to {high:g}",
         )
-        axes.fill_between(forecast.index, *edges, color="C0", alpha=0.2, linewidth=0, label=label)
     if len(levels) % 2:
         middle = levels[len(levels) // 2]
         axes.plot(forecast[bands[middle]], "C0--", linewidth=1, label=f"quantile {middle:g}")

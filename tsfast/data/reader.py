@@ -56,6 +56,7 @@ def read(
     notes: list[str] = []
     if isinstance(source, pd.DataFrame):
         raw, known = _files.Raw(_files.from_frame(source)), source.attrs.get("notes", [])
+        time_column = time_column or _time_column_of(source)
         frame = _tidy(raw, columns, time_column, day_first, timezone, decimal, notes)
     elif isinstance(source, str | os.PathLike):
         try:
@@ -73,6 +74,14 @@ def read(
         _log.warning(note)
     frame.attrs = {"notes": [*known, *fresh]}
     return frame
+
+
+def _time_column_of(frame: pd.DataFrame) -> str | None:
+    """A named index of numbers is the time. What `read` returned keeps the choice that it made."""
+    if frame.index.name is not None and pd.api.types.is_numeric_dtype(frame.index):
+        return str(frame.index.name).strip()
+    is_result = "notes" in frame.attrs and (frame.dtypes == "float64").all()
+    return "none" if is_result and isinstance(frame.index, pd.RangeIndex) else None
 
 
 def _tidy(
