@@ -29,6 +29,14 @@ def test_every_model_learns_and_scores_alike_at_any_batch_size(name):
             assert scores[key] == pytest.approx(report["test"][key], rel=1e-4)
 
 
+def test_intervals_are_calibrated_on_validation_and_stored(tmp_path):
+    quick_fit("scacd", out=tmp_path)
+    loaded = tsfast.load(tmp_path)
+    on_validation = loaded.evaluate(SERIES[280 - 24 : 320], split="all")["test"]
+    assert loaded.module.spread != 1
+    assert on_validation["coverage_90"] == pytest.approx(0.9, abs=0.01)
+
+
 def test_scores_are_those_of_the_forecasts_and_of_seasonal_naive():
     data = SERIES.copy()
     data.iloc[[5, 330, 399], 1] = np.nan

@@ -26,7 +26,12 @@ class SCACD(Forecaster):
         learn_diagonal: Learn both covariances' diagonals. The authors' code adds the identity.
         covariance: `"independent"` keeps only the variances, as in the paper's ablation.
         attention: End with one residual attention layer over the window's steps.
+
+    Attributes:
+        spread: A factor on the noise of `sample`. It starts at 1, and `tsfast.fit` calibrates it.
     """
+
+    spread: Tensor
 
     def __init__(
         self,
@@ -63,6 +68,7 @@ class SCACD(Forecaster):
         self.latent_diagonal = nn.Parameter(torch.full((latent,), -3.0)) if learn_diagonal else None
         self.step_diagonal = nn.Parameter(torch.zeros(steps)) if learn_diagonal else None
         self.attention = _StepAttention(steps, pred_len) if attention else None
+        self.register_buffer("spread", torch.ones(()))
 
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
@@ -81,9 +87,10 @@ class SCACD(Forecaster):
         check_int("num_samples", num_samples)
         shape = self._noise_shape(x, num_samples)
         if seed is None:
-            return self._forecast(x, torch.randn(shape, device=x.device, dtype=x.dtype))
-        noise = torch.randn(shape[1:], generator=torch.Generator().manual_seed(seed))
-        return self._forecast(x, noise.to(x).expand(shape))
+            noise = torch.randn(shape, device=x.device, dtype=x.dtype)
+        else:
+            noise = torch.randn(shape[1:], generator=torch.Generator().manual_seed(seed)).to(x)
+        return self._forecast(x, (self.spread * noise).expand(shape))
 
     def _noise_shape(self, x: Tensor, draws: int) -> tuple[int, ...]:
         return (x.shape[0], self.channels, draws, self.latent + self.steps)

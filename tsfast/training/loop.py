@@ -5,12 +5,14 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tsfast.data.splits import Parts
+from tsfast.models import SCACD
 from tsfast.training.distributed import Team
 from tsfast.training.examples import Examples
 from tsfast.training.metrics import score
@@ -20,6 +22,7 @@ from tsfast.training.optimizer import Adam
 Progress = Callable[[int, int, int], None]
 
 _VALIDATION_DRAWS = 8
+_CALIBRATION_WINDOWS = 256
 _log = logging.getLogger("tsfast")
 
 
@@ -86,12 +89,30 @@ class Trainer:
         history.validation.append(scores[metric] if math.isfinite(scores[metric]) else None)
         if history.best_epoch == epoch:
             self.best = {name: t.clone() for name, t in self.network.state_dict().items()}
+            if settings.loss == "crps":
+                self.best["model.spread"] = self._calibrated_spread()
         if self.team.rank == 0:
             _log.info(
                 f"epoch {epoch}: training {settings.loss} {loss:.4f}, validation {metric} "
                 f"{scores[metric]:.4f}{' (best)' * (history.best_epoch == epoch)}, "
                 f"{time.perf_counter() - began:.1f} s"
             )
+
+    def _calibrated_spread(self) -> Tensor:
+        """The factor on the noise with which 90% intervals cover 90% of the validation targets.
+
+        Training leaves them too narrow, because it fits the errors on windows that it has seen.
+        """
+        model, starts, normal = self.network.model, self.parts.validation, NormalDist()
+        assert isinstance(model, SCACD)
+        starts = starts[:: len(starts) // _CALIBRATION_WINDOWS + 1]
+        for _ in range(3):
+            coverage = score(self.network, self.examples, starts, self.team)["coverage_90"]
+            reached = normal.inv_cdf((1 + min(max(coverage, 0.5), 0.99)) / 2)
+            model.spread *= normal.inv_cdf(0.95) / reached
+        spread = model.spread.clone()
+        model.spread.fill_(1)
+        return spread
 
     def state_dict(self) -> dict[str, Tensor]:
         """What resuming needs besides the best weights and the history."""
