@@ -10,8 +10,9 @@ NATIVE := $(shell find csrc -type f)
 demo: $(VENV)/.built
 	$(BIN)/tsfast demo
 
+# The two workers share the cores, so their threads must not spin.
 test: $(VENV)/.built $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
