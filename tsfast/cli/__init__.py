@@ -39,6 +39,10 @@ def _fail(message: str, code: int = 1) -> NoReturn:
 
 
 def main() -> None:
+    # OpenMP's idle threads spin for milliseconds by default. On cores that another job also uses,
+    # that makes a step tens of times slower. It reads this when torch loads.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     log, handler = logging.getLogger("tsfast"), _ToStandardError()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
