@@ -115,9 +115,11 @@ def _adawavenet(source: State, model: AdaWaveNet) -> State:
         for i in range(len(model.levels)):
             level, linear = f"levels.{i}", f"linear_level_{i}.0"
             own[f"{level}.skip."] = take(f"linear_levels.{linear}")
-            own[f"{level}.detail."] = take(f"coef_linear_levels.{linear}") + take(
-                f"coef_dec_levels.{linear}"
-            )
+            # Summed in float64, so that a float64 model gets no rounding that upstream lacks.
+            both = [
+                take(f"coef_{name}_levels.{linear}").cpu().double() for name in ("linear", "dec")
+            ]
+            own[f"{level}.detail."] = both[0] + both[1]
             for ours, theirs in (("predict", "P"), ("update", "U")):
                 split = f"encoder_levels.encoder_level_{i}.wavelet.{theirs}"
                 merge = f"decoder_levels.decoder_level_{i}.inverse_wavelet.wavelet.{theirs}"
