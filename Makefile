@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
-NATIVE := $(shell find csrc -type f)
+NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp')
+DECLARATIONS := $(wildcard tsfast/declarations/*.py) csrc/generate.py
 
 .PHONY: demo test lint format bench report accuracy sanitize package-check clean
 
@@ -40,7 +41,7 @@ accuracy: $(VENV)/.built $(VENV)/.dev
 sanitize: $(VENV)/.built $(VENV)/.dev
 	TSFAST_SANITIZE=1 $(BIN)/python setup.py --quiet build --build-base build/sanitize \
 		--build-lib build/sanitize/lib
-	cp -r tests pyproject.toml build/sanitize/lib
+	cp -r cases tests pyproject.toml build/sanitize/lib
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 		$(abspath $(BIN))/python -m pytest tests/ops -k "not triton and not compile" $(ARGS)
@@ -60,6 +61,6 @@ $(VENV)/.dev: requirements/dev.txt $(VENV)/.run
 	$(PIP) -r $<
 	touch $@
 
-$(VENV)/.built: $(VENV)/.run $(NATIVE) setup.py pyproject.toml
+$(VENV)/.built: $(VENV)/.run $(NATIVE) $(DECLARATIONS) setup.py pyproject.toml
 	$(PIP) --no-build-isolation --no-deps --editable .
 	touch $@

@@ -11,11 +11,15 @@ from pathlib import Path
 
 import ninja
 import pybind11
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
+sys.path.insert(0, str(Path(__file__).parent))
+from csrc.generate import generate
+
 SOURCES = Path("csrc")
+KERNELS = sorted((SOURCES / "ops").rglob("*.cpp"))
 FLAGS = [
     *("-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-Wall", "-Wno-psabi"),
     *("-ffp-contract=fast", "-fno-math-errno"),
@@ -57,16 +61,15 @@ def compile_jobs() -> list[tuple[Path, str, list[str]]]:
     """Each object's source, name and own flags, in link order."""
     includes = [f"-I{pybind11.get_include()}", f"-I{sysconfig.get_path('include')}"]
     emulate = ["-DTSFAST_EMULATE_AVX512"] if switch("TSFAST_EMULATE_AVX512") else []
-    jobs = [
-        (SOURCES / "bindings.cpp", "bindings.o", includes + emulate),
-        (SOURCES / "runtime.cpp", "runtime.o", ["-O3"]),
-    ]
+    jobs = [(source, f"{source.stem}.o", ["-O3"]) for source in sorted(SOURCES.glob("*.cpp"))]
+    for source in sorted((SOURCES / "python").glob("*.cpp")):
+        jobs.append((source, f"{source.stem}.o", includes + emulate))
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
     for name, (lanes, flags) in INSTRUCTION_SETS.items():
         if name == "portable" or is_x86:
             target = AVX2 if emulate and name == "avx512" else flags
             defines = [f"-DTSFAST_ISA={name}", f"-DTSFAST_LANES={lanes}"]
-            for source in sorted((SOURCES / "ops").rglob("*.cpp")):
+            for source in KERNELS:
                 jobs.append((source, f"{source.stem}.{name}.o", target + defines))
     return jobs
 
@@ -78,20 +81,21 @@ def escaped(path: Path) -> str:
 class NinjaBuild(build_ext):
     def build_extension(self, ext: Extension) -> None:
         compiler = find_compiler()
-        flags = [*FLAGS, f"-I{SOURCES.resolve()}"]
+        folder = Path(self.build_temp)
+        generate(folder / "declared", [source.stem for source in KERNELS])
+        flags = [*FLAGS, f"-I{SOURCES.resolve()}", f"-I{folder.resolve()}"]
         if switch("TSFAST_SANITIZE"):
             flags += SANITIZERS
-        # Only GCC's runtime is the one that PyTorch loads. A second thread pool would fight it.
-        if compiles(compiler, "#include <omp.h>\n#ifdef __clang__\n#error\n#endif", "-fopenmp"):
-            flags.append("-fopenmp")
         link = (
-            ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
+            ["-bundle", "-undefined", "dynamic_lookup"]
+            if sys.platform == "darwin"
+            else ["-shared", "-pthread", "-ldl"]
         )
         command = shlex.join(compiler + flags).replace("$", "$$")
         lines = [
             f"rule compile\n  command = {command} $flags -MD -MF $out.d -c $in -o $out",
             "  depfile = $out.d\n  deps = gcc",
-            f"rule link\n  command = {command} {shlex.join(link)} $in -o $out",
+            f"rule link\n  command = {command} $in {shlex.join(link)} -o $out",
         ]
         jobs = compile_jobs()
         for source, name, own_flags in jobs:
@@ -99,8 +103,6 @@ class NinjaBuild(build_ext):
             lines.append(f"  flags = {shlex.join(own_flags).replace('$', '$$')}")
         lines.append(f"build _cpu.so: link {' '.join(name for _, name, _ in jobs)}\n")
 
-        folder = Path(self.build_temp)
-        folder.mkdir(parents=True, exist_ok=True)
         (folder / "build.ninja").write_text("\n".join(lines))
         program = shutil.which("ninja") or os.path.join(ninja.BIN_DIR, "ninja")
         if subprocess.run([program, "-C", str(folder)]).returncode != 0:
@@ -111,6 +113,10 @@ class NinjaBuild(build_ext):
 
 
 setup(
+    packages=[
+        *find_packages(include=["tsfast*"]),
+        *(f"tsfast.{name}" for name in find_packages(include=["kernels*"])),
+    ],
     ext_modules=[] if switch("TSFAST_REFERENCE_ONLY") else [Extension("tsfast._cpu", sources=[])],
     cmdclass={"build_ext": NinjaBuild},
 )

@@ -25,8 +25,8 @@ from triton.runtime.jit import create_function_from_signature
 from tsfast.kernels import _common
 
 import tsfast
-from benchmarks.cases import CASES, Case
 from benchmarks.tables import markdown, publish
+from cases import TIMED, Case
 
 # Each target, and the bytes of shared memory that one program may use there.
 TARGETS = {
@@ -65,14 +65,11 @@ def _recording(launches: list[Launch]) -> Iterator[None]:
     def record(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
         launches.append(Launch(kernel, programs, arguments, constants))
 
-    forward = tsfast.ops._fused.FusedOp.forward
     with (
         mock.patch.object(_common, "launch", record),
         mock.patch.object(tsfast.backends, "obstacle", lambda *_: ""),
         # Eager mode does not clear what it saves.
-        mock.patch.object(
-            tsfast.ops._fused.FusedOp, "forward", lambda *a, clear=0, **k: forward(*a, **k)
-        ),
+        mock.patch.object(tsfast.ops._operators, "_cleared", lambda tensors: tensors),
     ):
         yield
 
@@ -157,14 +154,14 @@ def main() -> None:
     parser.add_argument("target", choices=TARGETS)
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
-    rows = compile_all(arguments.target, CASES)
+    rows = compile_all(arguments.target, TIMED)
     if arguments.json:
         print(json.dumps(rows))
         return
     table = [
         ["op", "case", "launches", "eager operators", "registers", "spilled bytes", "shared bytes"]
     ]
-    for case, single, half in zip(CASES, rows[::2], rows[1::2], strict=True):
+    for case, single, half in zip(TIMED, rows[::2], rows[1::2], strict=True):
         usage = [max(single[key], half[key]) for key in ("registers", "spilled", "shared")]
         table.append(
             [

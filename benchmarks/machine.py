@@ -29,6 +29,13 @@ def median_seconds(function: Callable[[], object], budget: float = 0.1, least: i
     return statistics.median(times)
 
 
+def median_ratio(function: Callable[[], object], baseline: Callable[[], object]) -> float:
+    """Of their times. They take turns, so that both meet the same noise."""
+    return statistics.median(
+        median_seconds(function, 0.02) / median_seconds(baseline, 0.02) for _ in range(25)
+    )
+
+
 @functools.cache
 def _probe() -> Any:
     source = Path(__file__).with_name("fma_peak.cpp")

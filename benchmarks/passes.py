@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 import tsfast
-from tests.ops.cases import Call
-from tests.parity import assert_parity, results
+from cases import Call
+from cases.parity import assert_parity, results
 
 
 def leaves_of(call: Call, device: str, frozen: Sequence[int] = ()) -> list[Tensor]:

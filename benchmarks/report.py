@@ -131,8 +131,16 @@ def _sweep(suite: Suite) -> str:
     return markdown(rows, labels=2)
 
 
+def _calls(suite: Suite) -> str:
+    rows = [
+        [case, _number(1e6 * ways["fused"]["seconds"]), _times(ways["fused"]["times_relu"])]
+        for case, ways in suite.items()
+    ]
+    return markdown([["call", "µs", "against `torch.relu`"], *rows])
+
+
 def tables(records: list[Record]) -> dict[str, str]:
-    makers = {"ops": _ops, "steps": _steps, "sweep": _sweep}
+    makers = {"calls": _calls, "ops": _ops, "steps": _steps, "sweep": _sweep}
     return {
         name: makers.get(name, _side_by_side)(suite) for name, suite in _suites(records).items()
     }

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks import passes
-from benchmarks.cases import CASES
+from cases import TIMED
 from tsfast import backends
 
 HEAVY = [
@@ -32,7 +32,7 @@ HEAVY = [
 @pytest.mark.parametrize("way", [*backends.extension.instruction_sets, "one thread"])
 @pytest.mark.parametrize("name", HEAVY)
 def test_build(name, way, timed, monkeypatch, on_cpu_only):
-    (case,) = (case for case in CASES if f"{case.op} {case.label}" == name)
+    (case,) = (case for case in TIMED if f"{case.op} {case.label}" == name)
     call, threads = case.build(), torch.get_num_threads()
     with torch.no_grad():
         expected = call(*call.tensors)

@@ -4,13 +4,13 @@ import importlib
 
 import pytest
 
+import cases
 from benchmarks import passes
-from tests.ops import cases
 
 cholesky = importlib.import_module("tsfast.ops.cholesky_sample")
 spectral = importlib.import_module("tsfast.ops.parity_spectral_mix")
 
-PATHS = {"dense": cholesky.DENSE, "low rank": cholesky.LOW_RANK, "LAPACK": cholesky.LAPACK}
+PATHS = {"dense": "dense", "low rank": "low rank", "LAPACK": None}
 SHAPES = [
     *((256, size, rank) for size, rank in ((16, 2), (32, 2), (32, 4), (64, 4), (64, 8), (64, 16))),
     *(

@@ -7,13 +7,13 @@ import torch
 
 import tsfast
 from benchmarks import machine, passes
-from benchmarks.cases import CASES
+from cases import TIMED
 
 RUNS = [
     pytest.param(
         index, way, backward, id=f"{case.op}-{case.label}-{way}-{'both' if backward else 'forward'}"
     )
-    for index, case in enumerate(CASES)
+    for index, case in enumerate(TIMED)
     for backward in (False, True)
     for way in ("fused", "reference", *case.baselines, *["compiled"] * backward)
 ]
@@ -21,7 +21,7 @@ RUNS = [
 
 @functools.lru_cache(maxsize=1)
 def checked_call(index, device, backend):
-    call = CASES[index].build()
+    call = TIMED[index].build()
     with tsfast.use_backend(backend):
         passes.check_batch(call, device)
         passes.check_one_sample(call, device)
@@ -32,7 +32,7 @@ def checked_call(index, device, backend):
 def test_op(index, way, backward, timed, device, fused, request):
     if way == "compiled" and not request.config.getoption("--compile"):
         pytest.skip("pass --compile for this baseline")
-    case, call = CASES[index], checked_call(index, device, fused)
+    case, call = TIMED[index], checked_call(index, device, fused)
     leaves = passes.leaves_of(call, device, case.frozen)
     if way in case.baselines:
         forward, leaves = case.baselines[way](leaves)

@@ -4,23 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import cases
 import tsfast
 from benchmarks import passes
-from tests.ops import cases
 
-# From a batch, a length and a number of channels to a call whose work is linear in each.
-CALLS = {
-    "sci_tree": lambda b, t, c: cases.sci_tree(b, t, 4, 8, 3, groups=c // 4, dropout=0.5),
-    "lifting_split": lambda b, t, c: cases.lifting_split(b, t // 2, c, ("normalised",) * 2),
-    "lifting_merge": lambda b, t, c: cases.lifting_merge(b, t // 2, c, ("two-layer",) * 2),
-    "decompose": lambda b, t, c: cases.decompose(b, t, c, 25),
-    "instance_norm": cases.instance_norm,
-    "segment_shuffle": lambda b, t, c: cases.segment_shuffle(b, t, c, [4, 8, 16]),
-    "cholesky_sample": lambda b, t, c: cases.cholesky_sample(b, t, 1, c),
-    "parity_spectral_mix": lambda b, t, c: cases.parity_spectral_mix(b, t, c // 8, 8),
-    "time_convolution": lambda b, t, c: cases.time_convolution(b, t, c, 32),
-    "dropout": lambda b, t, c: cases.dropout(b, t, c, 0.1),
-}
+CALLS = {name: op.scaled for name, op in cases.OPS.items() if op.scaled}
 SIZES = {
     "32x384x32": (32, 384, 32),
     "batch": (320, 384, 32),

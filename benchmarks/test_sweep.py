@@ -2,9 +2,9 @@
 
 import pytest
 
+import cases
 import tsfast
 from benchmarks import passes
-from tests.ops import cases
 
 # Batch, length and channels.
 SHAPES = [
@@ -19,22 +19,7 @@ SHAPES = [
     ),
     *((5, 23, 137), (64, 33, 65), (8, 49, 321)),
 ]
-CALLS = {
-    "sci_tree": lambda b, t, c: cases.sci_tree(b, t, c, max(c // 2, 4), 2, dropout=0.1),
-    "sci_tree, depthwise": lambda b, t, c: cases.sci_tree(b, t, 1, 4, 2, groups=c),
-    "lifting_split": lambda b, t, c: cases.lifting_split(b, t // 2, c, ("normalised", "unbiased")),
-    "lifting_merge": lambda b, t, c: cases.lifting_merge(b, t // 2, c, ("two-layer", "tanh")),
-    "decompose": lambda b, t, c: cases.decompose(b, t, c, 3),
-    "instance_norm": cases.instance_norm,
-    "segment_shuffle": lambda b, t, c: cases.segment_shuffle(b, t, c, min(t, 48)),
-    "cholesky_sample": lambda b, t, c: cases.cholesky_sample(
-        b, min(t, 200 if b < 100 else 20), min(c, 64), 5
-    ),
-    "covariance_sample": lambda b, t, c: cases.covariance_sample(b, min(c, 64), 5),
-    "parity_spectral_mix": lambda b, t, c: cases.parity_spectral_mix(b, t, -(-c // 64), min(c, 64)),
-    "time_convolution": lambda b, t, c: cases.time_convolution(b, t, c, c),
-    "dropout": lambda b, t, c: cases.dropout(b, t, c, 0.1),
-}
+CALLS = {label: call for op in cases.OPS.values() for label, call in op.swept.items()}
 
 
 @pytest.mark.parametrize("way", ["fused", "reference"])

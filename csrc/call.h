@@ -1,13 +1,19 @@
 // What Python hands to a kernel. Python has checked every shape and allocated every tensor.
+//
+// Note [From a declaration to a struct]
+// tsfast/declarations/<op>.py names a kernel's tensors and options. The build writes them out as
+// the structs of declared/<op>.h. A call crosses the border flat, as tensors and numbers in the
+// order of declaration, and each struct's generated `read` gives them their names again.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
+#include <new>
+#include <type_traits>
 
 namespace tsfast {
 
 using Index = std::int64_t;
-
-enum class Isa { kPortable, kAvx2, kAvx512 };
 
 // A view of a PyTorch tensor, with strides in elements. An absent tensor has no data and zero
 // strides. Only an op's activations and incoming gradients may be strided; the rest is contiguous.
@@ -27,40 +33,118 @@ struct Tensor {
   }
 };
 
-// One forward or backward call. The order within each list is the one declared in tsfast/ops/.
-struct Call {
-  static constexpr int kMaxTensors = 12;
+template <class T>
+struct List {
+  const T* items = nullptr;
+  Index count = 0;
 
-  Tensor inputs[kMaxTensors];
-  Tensor outputs[kMaxTensors];  // Forward: written. Backward: their incoming gradients.
-  Tensor saved[kMaxTensors];    // Written by forward, read by backward.
-  Tensor grads[kMaxTensors];    // Backward: one for each input, absent where it is not needed.
-  const double* options = nullptr;
-  Index option_count = 0;
-  int threads = 1;
-
-  Index integer(Index option) const { return static_cast<Index>(options[option]); }
+  const T& operator[](Index i) const { return items[i]; }
+  const T* begin() const { return items; }
+  const T* end() const { return items + count; }
 };
 
-// Each op's source is compiled once per instruction set and specialises these two functions.
-#define TSFAST_OPS(X)    \
-  X(cholesky_sample)     \
-  X(decompose)           \
-  X(dropout)             \
-  X(instance_norm)       \
-  X(lifting)             \
-  X(parity_spectral_mix) \
-  X(real_transform)      \
-  X(sci_tree)            \
-  X(segment_shuffle)     \
-  X(time_convolution)
+// One forward or backward call.
+template <class Arguments, class Outputs>
+struct Call {
+  Arguments args;
+  Outputs outputs;  // Forward: written. Backward: their incoming gradients.
+  Arguments grads;  // Backward: each tensor's gradient, absent where it is not needed.
+  Tensor saved;     // Written by forward if a backward pass may follow, and read by that.
+  int threads;
+};
 
-#define TSFAST_DECLARE(op)             \
-  template <Isa>                       \
-  void op##_forward(const Call& call); \
-  template <Isa>                       \
-  void op##_backward(const Call& call);
-TSFAST_OPS(TSFAST_DECLARE)
-#undef TSFAST_DECLARE
+// Deals out tensors and numbers in order. It throws if a declaration wants more or fewer.
+class Reader {
+ public:
+  // With `may_run_out`, the tensors past the last one are absent.
+  Reader(List<Tensor> tensors, List<double> numbers, bool may_run_out);
+  ~Reader();
+  Reader(const Reader&) = delete;
+  Reader& operator=(const Reader&) = delete;
+
+  void read(Tensor& tensor);
+  void read(List<Index>& rest);
+
+  template <class T>
+  void read(T& value) {
+    if constexpr (std::is_class_v<T>) {
+      value.read(*this);
+    } else if constexpr (std::is_enum_v<T>) {
+      value = static_cast<T>(static_cast<int>(number()));
+    } else {
+      value = static_cast<T>(number());
+    }
+  }
+
+  template <class T>
+  void read(List<T>& records) {
+    const Index count = static_cast<Index>(number());
+    T* items = static_cast<T*>(allocate(count * sizeof(T)));
+    for (Index i = 0; i < count; ++i) (new (items + i) T)->read(*this);
+    records = {items, count};
+  }
+
+  void expect_end() const;
+
+ private:
+  double number();
+  void* allocate(std::size_t bytes);  // Until the reader ends.
+
+  List<Tensor> tensors_;
+  List<double> numbers_;
+  const bool may_run_out_;
+  void* blocks_ = nullptr;
+};
+
+struct FlatCall {
+  List<Tensor> tensors;
+  List<double> options;
+  List<Tensor> outputs, grads;
+  Tensor saved;
+  int threads = 1;
+};
+
+// One instruction set's build of a kernel. What a kernel lacks is null.
+struct Entry {
+  void (*forward)(const FlatCall&);
+  void (*backward)(const FlatCall&);
+  Index (*saved_floats)(const FlatCall&);
+};
+
+// Gives a flat call its names, and passes it to kBody.
+template <class Named, auto kBody>
+auto with_names(const FlatCall& flat) {
+  Reader args(flat.tensors, flat.options, false), outputs(flat.outputs, {}, true);
+  Reader grads(flat.grads, flat.options, true);
+  Named call;
+  args.read(call.args);
+  outputs.read(call.outputs);
+  grads.read(call.grads);
+  args.expect_end();
+  outputs.expect_end();
+  call.saved = flat.saved;
+  call.threads = flat.threads;
+  return kBody(call);
+}
+
+template <class Named, auto kForward, auto kBackward = nullptr, auto kSavedFloats = nullptr>
+constexpr Entry entry() {
+  Entry entry{&with_names<Named, kForward>, nullptr, nullptr};
+  if constexpr (!std::is_null_pointer_v<decltype(kBackward)>) {
+    entry.backward = &with_names<Named, kBackward>;
+  }
+  if constexpr (!std::is_null_pointer_v<decltype(kSavedFloats)>) {
+    entry.saved_floats = &with_names<Named, kSavedFloats>;
+  }
+  return entry;
+}
+
+// TSFAST_EXPORT(op, forward[, backward[, saved_floats]]) ends a kernel's source. Each takes the
+// op's Call. `saved_floats` sizes Call::saved from the shapes and the options alone: it gets no
+// data, no seed and no thread count, and must be the same for every instruction set.
+#define TSFAST_EXPORT(op, ...)                                                  \
+  namespace tsfast::TSFAST_ISA {                                                \
+  extern constexpr Entry op##_entry = entry<declared::op::Call, __VA_ARGS__>(); \
+  }
 
 }  // namespace tsfast

@@ -1,6 +1,5 @@
 #include "runtime.h"
 
-#include <pthread.h>
 #include <sys/mman.h>
 
 #include <atomic>
@@ -9,15 +8,9 @@
 #include <new>
 #include <vector>
 
-#ifdef _OPENMP
-#include <omp.h>
-#endif
-
 namespace tsfast {
 namespace {
 
-// Waking a thread and moving data into its cache takes a few microseconds.
-constexpr double kMinCyclesPerThread = 20e3;
 constexpr Index kHugePage = Index{2} << 20;
 
 #ifdef __SANITIZE_ADDRESS__
@@ -29,10 +22,6 @@ constexpr Index kCopyAlignment = 64;  // Keeps one thread's prefetches off its n
 #endif
 
 std::atomic<bool> stress_mode{false};
-
-// OpenMP's threads do not survive fork(), and a child that waits for them never returns.
-bool forked = false;
-[[maybe_unused]] const int fork_handler = pthread_atfork(nullptr, nullptr, [] { forked = true; });
 
 struct Block {
   void* data = nullptr;
@@ -56,33 +45,16 @@ struct BlockStack {
 
 thread_local BlockStack stack;
 
+void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] Index bytes) {
+#ifdef MADV_HUGEPAGE
+  if (bytes < 2 * kHugePage) return;
+  const Index address = reinterpret_cast<Index>(data);
+  const Index begin = round_up(address, kHugePage), end = (address + bytes) / kHugePage * kHugePage;
+  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // Only a hint.
+#endif
+}
+
 }  // namespace
-
-void Team::barrier() const {
-#ifdef _OPENMP
-  if (size > 1) {
-#pragma omp barrier
-  }
-#endif
-}
-
-int threads_for(const Call& call, Index items, double cycles) {
-  if (forked) return 1;
-  double threads = static_cast<double>(std::min<Index>(call.threads, items));
-  if (!stress_mode) threads = std::min(threads, cycles / kMinCyclesPerThread);
-  return std::max(1, static_cast<int>(threads));
-}
-
-void run_team(int threads, void (*body)(const void*, Team), const void* context) {
-#ifdef _OPENMP
-  if (threads > 1) {
-#pragma omp parallel num_threads(threads)
-    body(context, Team{omp_get_thread_num(), omp_get_num_threads()});
-    return;
-  }
-#endif
-  body(context, Team{});
-}
 
 Scratch::Scratch(Index floats, int copies) : stride_(round_up(floats, kCopyAlignment)) {
   const Index bytes = stride_ * copies * Index{sizeof(float)};
@@ -92,7 +64,7 @@ Scratch::Scratch(Index floats, int copies) : stride_(round_up(floats, kCopyAlign
     block.release();
     if (posix_memalign(&block.data, 128, bytes) != 0) throw std::bad_alloc();
     block.bytes = bytes;
-    expect_first_touch(block.data, bytes);
+    ask_for_huge_pages(block.data, bytes);
   }
   ++stack.live;
   data_ = static_cast<float*>(block.data);
@@ -122,15 +94,13 @@ void SharedGradient::finish(Team team) const {
   }
 }
 
-void expect_first_touch([[maybe_unused]] void* data, [[maybe_unused]] Index bytes) {
-#ifdef MADV_HUGEPAGE
-  if (bytes < 2 * kHugePage) return;
-  const Index address = reinterpret_cast<Index>(data);
-  const Index begin = round_up(address, kHugePage), end = (address + bytes) / kHugePage * kHugePage;
-  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // Only a hint.
-#endif
+void expect_first_touch(const Tensor& tensor) {
+  ask_for_huge_pages(tensor.data, tensor.count * Index{sizeof(float)});
 }
 
-void set_stress_mode(bool enabled) { stress_mode = enabled; }
+void set_stress_mode(bool enabled) {
+  stress_mode = enabled;
+  set_eager_threads(enabled);
+}
 
 }  // namespace tsfast

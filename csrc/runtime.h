@@ -1,4 +1,4 @@
-// Threads and scratch memory for the kernels.
+// Scratch memory for the kernels.
 //
 // Note [One definition per instruction set]
 // The linker keeps one copy of each inline function, whichever instruction set compiled it. So code
@@ -9,39 +9,12 @@
 #include <algorithm>
 
 #include "call.h"
+#include "threads.h"
 
 namespace tsfast {
 
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
-
-struct Range {
-  Index begin, end;
-  Index size() const { return end - begin; }
-};
-
-// The threads that share a piece of work. The default is a thread working alone.
-struct Team {
-  int rank = 0;
-  int size = 1;
-
-  // This thread's part of [0, count). It depends on nothing else, which makes results repeatable.
-  Range share(Index count) const { return {count * rank / size, count * (rank + 1) / size}; }
-  void barrier() const;
-};
-
-// How many threads `items` independent items deserve, when all take about `cycles` on one core.
-int threads_for(const Call& call, Index items, double cycles);
-
-void run_team(int threads, void (*body)(const void*, Team), const void* context);
-
-// Runs body(team) on at most `threads` of PyTorch's OpenMP threads. The body must not throw.
-template <class Body>
-void parallel(int threads, const Body& body) {
-  run_team(
-      threads, [](const void* context, Team team) { (*static_cast<const Body*>(context))(team); },
-      &body);
-}
 
 // Uninitialised, cache-line aligned memory: `copies` buffers of `floats` floats each. Create it
 // before a parallel region. Blocks of moderate size are reused by the calling thread's next call,
@@ -81,7 +54,7 @@ class SharedGradient {
 };
 
 // Asks for huge pages under a large buffer that is about to be written for the first time.
-void expect_first_touch(void* data, Index bytes);
+void expect_first_touch(const Tensor& tensor);
 
 // For tests: fill scratch memory with NaN, and use every thread however small the input is.
 void set_stress_mode(bool enabled);

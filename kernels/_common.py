@@ -12,13 +12,15 @@ The interpreter hides these faults, so the kernels avoid them by construction.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+
+Buffer = tuple[Sequence[int], torch.dtype]
 
 MIN_DOT_SIZE = 16
 # About what it takes to fill a large GPU.

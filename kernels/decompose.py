@@ -7,6 +7,7 @@ A value that is not finite would spoil every later sum, so it is counted instead
 runs both counts: such values in its high half, and observed points in its low half.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,7 +15,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import address, kernel, load, store, view
+from tsfast.kernels._common import Buffer, address, kernel, load, store, view
+
+from tsfast.declarations.decompose import Arguments, Outputs
 
 _BLOCK = 512
 
@@ -149,13 +152,12 @@ def _differences(
 
 
 def _run(
-    inputs: Any,
-    saved: Any,
-    window: float,
+    args: Arguments,
+    saved: Sequence[Tensor],
     sources: tuple[Any, Any],
     results: tuple[Tensor, Any, Any],
 ) -> None:
-    x, mask, windows = inputs
+    x, mask, windows, window = args
     batch, length, channels = x.shape
     running = [
         view(common.floats(x, batch, length + 2, channels, dtype=dtype))
@@ -165,7 +167,7 @@ def _run(
         view(mask),
         view(saved[0] if saved else None),
         *running,
-        int(window),
+        window,
         windows,
         length,
         channels,
@@ -179,10 +181,15 @@ def _run(
     common.launch(_differences, programs, *map(view, results), *shared, BLOCK=_BLOCK)
 
 
-def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
-    _run(inputs, saved, options[0], (inputs[0], None), (inputs[0], outputs[0], outputs[1]))
+def saved_buffers(args: Arguments) -> list[Buffer]:
+    """The number of observed points in each window."""
+    return [] if args.mask is None else [(args.x.shape, torch.float32)]
 
 
-def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
-    seasonal, trend = (common.or_zeros(grad, inputs[0]) for grad in incoming)
-    _run(inputs, saved, options[0], (trend, seasonal), (seasonal, grads[0], None))
+def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+    _run(args, saved, (args.x, None), (args.x, outputs.seasonal, outputs.trend))
+
+
+def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
+    seasonal, trend = (common.or_zeros(grad, args.x) for grad in incoming)
+    _run(args, saved, (trend, seasonal), (seasonal, grads.x, None))

@@ -1,11 +1,14 @@
 """dropout: one elementwise launch in each direction. The backward pass hashes the mask again."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import triton
 import triton.language as tl
+from torch import Tensor
 from tsfast.kernels import _common as common
 from tsfast.kernels._common import dropout_factor, gelu, kernel, load, store, view
+
+from tsfast.declarations.dropout import Arguments, Outputs
 
 _BLOCK = 512
 
@@ -37,21 +40,21 @@ def _apply(
     store(result, sample, t, c, value, inside)
 
 
-def _run(inputs: Any, incoming: Any, result: Any, options: Any) -> None:
-    x, seed = inputs
+def _run(args: Arguments, incoming: Tensor | None, result: Tensor) -> None:
+    x = args.x
     batch, length, channels = x.shape
     common.launch(
         *(_apply, batch * triton.cdiv(length * channels, _BLOCK)),
-        *(view(x), view(incoming), view(result), common.dropout_of(seed, options[0])),
+        *(view(x), view(incoming), view(result), common.dropout_of(args.seed, args.probability)),
         *(length * channels, channels),
-        GELU=bool(options[1]),
+        GELU=args.gelu,
         BLOCK=_BLOCK,
     )
 
 
-def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
-    _run(inputs, None, outputs[0], options)
+def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+    _run(args, None, outputs.y)
 
 
-def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
-    _run(inputs, incoming[0], grads[0], options)
+def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
+    _run(args, incoming.y, grads.x)

@@ -5,12 +5,15 @@ the normalised value, g its gradient and n observed points,
     d x = (g - mean(g) - y mean(g y)) / std + (d mean + y d std) / n.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import triton
 import triton.language as tl
+from torch import Tensor
 from tsfast.kernels import _common as common
 from tsfast.kernels._common import kernel, load, store, view
+
+from tsfast.declarations.instance_norm import Arguments, Outputs
 
 
 @triton.jit
@@ -82,20 +85,20 @@ def _normalise(
             store(grad_x, sample, t, c, tl.where(seen, total, 0.0), inside)
 
 
-def _run(inputs: Any, results: Any, grad_x: Any, eps: float) -> None:
-    batch, length, channels = inputs[0].shape
+def _run(args: Arguments, results: Sequence[Tensor], grad_x: Tensor | None) -> None:
+    batch, length, channels = args.x.shape
     width = common.block(channels, 4, 32)
     common.launch(
         *(_normalise, batch * triton.cdiv(channels, width)),
-        *(*map(view, (*inputs, *results, grad_x)), length, channels, float(eps)),
+        *(*map(view, (args.x, args.mask, *results, grad_x)), length, channels, args.eps),
         STEPS=512 // width,
         CHANNELS=width,
     )
 
 
-def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
-    _run(inputs, outputs, None, options[0])
+def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+    _run(args, outputs, None)
 
 
-def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
-    _run(inputs, [common.or_zeros(grad, inputs[0]) for grad in incoming], grads[0], options[0])
+def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
+    _run(args, [common.or_zeros(grad, args.x) for grad in incoming], grads.x)

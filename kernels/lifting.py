@@ -7,14 +7,17 @@ one tile shape serves all. A normalised filter needs its sample's moments, which
 launch. The backward pass computes each filter again.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, get_args
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import gelu, kernel, load, store, tanh, view
+from tsfast.kernels._common import Buffer, gelu, kernel, load, store, tanh, view
+
+from tsfast.declarations.lifting import Arguments, Filter, Kind, Outputs
 
 _IDENTITY, _TANH, _GELU, _NORMALISED, _TWO_LAYER = (tl.constexpr(kind) for kind in range(5))
 _ROWS, _LANES = tl.constexpr(16), tl.constexpr(64)
@@ -244,21 +247,30 @@ def _source_backward(
 
 
 class _Step(NamedTuple):
-    tensors: slice  # The filter's, among the op's inputs.
+    predicts: bool
+    tensors: tuple[Any, ...]
     kind: int
     sign: float
 
 
+def _tensors_of(spec: Filter) -> tuple[Any, ...]:
+    return spec.weight, spec.bias, spec.second_weight, spec.second_bias
+
+
+def _step(spec: Filter, predicts: bool, sign: float) -> _Step:
+    return _Step(predicts, _tensors_of(spec), get_args(Kind).index(spec.kind), sign)
+
+
 class _Level:
-    def __init__(self, inputs: Any, options: Any) -> None:
-        merges, update_first, predict_kind, update_kind = map(int, options)
-        direction = -1.0 if merges else 1.0
-        predict = _Step(slice(2, 6), predict_kind, -direction)
-        update = _Step(slice(6, 10), update_kind, direction)
-        self._even_first = update_first != merges
+    def __init__(self, args: Arguments) -> None:
+        direction = -1.0 if args.merges else 1.0
+        predict, update = (
+            _step(args.predict, True, -direction),
+            _step(args.update, False, direction),
+        )
+        self._even_first = args.update_first != args.merges
         self.first, self.second = (update, predict) if self._even_first else (predict, update)
-        self._inputs, self._merges = inputs, merges
-        self.a, self.b = self.halves(inputs[:2], interleaved=not merges)
+        self.a, self.b = self.halves(args, interleaved=not args.merges)
         batch, length, channels = self.a.shape
         self._fold = max(_LANES.value // channels, 1)
         lane_tiles = triton.cdiv(self._fold * channels, _LANES.value)
@@ -267,13 +279,12 @@ class _Level:
         sizes = (length, channels, self._fold, lane_tiles, self._programs // batch)
         self._sizes = tuple(~size for size in sizes)
 
-    def halves(self, tensors: Any, interleaved: bool) -> tuple[Any, Any]:
+    def halves(self, tensors: Arguments | Outputs, interleaved: bool) -> tuple[Any, Any]:
         """A and B, of a whole series or of an approximation and a detail."""
-        if interleaved:
-            tensors = (
-                (None, None) if tensors[0] is None else (tensors[0][:, 0::2], tensors[0][:, 1::2])
-            )
-        return (tensors[0], tensors[1]) if self._even_first else (tensors[1], tensors[0])
+        even, odd = tensors.x, tensors.detail
+        if interleaved and even is not None:
+            even, odd = even[:, 0::2], even[:, 1::2]
+        return (even, odd) if self._even_first else (odd, even)
 
     def new_half(self) -> Tensor:
         return common.floats(self.a, *self.a.shape)
@@ -287,7 +298,7 @@ class _Level:
         self, step: _Step, source: Tensor, grad: Tensor | None
     ) -> tuple[tuple[Any, ...], Any]:
         """The arguments that describe a filter on its source, and its moments if it has a norm."""
-        spec = tuple(self._inputs[step.tensors])
+        spec = step.tensors
         arguments, moments = (view(source), spec, spec[0].shape[2]), None
         if step.kind == _NORMALISED.value:
             moments = common.floats(source, self._programs, 5)
@@ -307,12 +318,15 @@ class _Level:
         grad: Tensor,
         base: Tensor,
         results: tuple[Any, Any],
-        grads: Any,
+        grads: Arguments,
     ) -> None:
         """`results` get `base` plus the gradient that reaches the source from `grad`."""
         arguments, moments = self._filter(step, source, grad)
         weight, taps, channels = arguments[1][0], arguments[2], self.a.shape[2]
-        maps, own = 2 if step.kind == _TWO_LAYER.value else 1, grads[step.tensors]
+        maps, own = (
+            2 if step.kind == _TWO_LAYER.value else 1,
+            _tensors_of(grads.predict if step.predicts else grads.update),
+        )
         first, second = self.new_half(), self.new_half() if step.kind >= _NORMALISED.value else None
         partials = None
         if any(tensor is not None for tensor in own):
@@ -340,16 +354,22 @@ class _Level:
                 torch.sum(share, (0, 1), out=target.view(share.shape[2:]))
 
 
-def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
-    level = _Level(inputs, options)
-    a, b = level.halves(outputs, interleaved=len(outputs) == 1)
+def saved_buffers(args: Arguments) -> list[Buffer]:
+    """The result of the first step."""
+    batch, length, channels = args.x.shape
+    return [((batch, length if args.merges else length // 2, channels), torch.float32)]
+
+
+def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+    level = _Level(args)
+    a, b = level.halves(outputs, interleaved=args.merges)
     middle = saved[0] if saved else level.new_half()  # A' in float32, whatever the result's dtype.
     level.lift(level.first, level.b, level.a, a, middle)
     level.lift(level.second, middle, level.b, b, None)
 
 
-def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
-    level, merges = _Level(inputs, options), len(incoming) == 1
+def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
+    level, merges = _Level(args), args.merges
     new_a, new_b = (common.or_zeros(grad, level.a) for grad in level.halves(incoming, merges))
     grad_a, grad_b = level.halves(grads, interleaved=not merges)
     middle = level.new_half()

@@ -5,15 +5,17 @@ so there is no sort. Its backward pass gathers from the same place. The scores' 
 launches: the inner products of all pairs of segments, and the derivative of NeuralSort.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import kernel, load, store, view
+from tsfast.kernels._common import Buffer, kernel, load, store, view
+
+from tsfast.declarations.segment_shuffle import Arguments, Outputs
 
 _BLOCK = 512
 
@@ -193,10 +195,10 @@ class _Layer(NamedTuple):
         return count * triton.cdiv(batch * steps * channels, _BLOCK) + leading
 
 
-def _layers(x: Tensor, options: Any) -> Iterator[_Layer]:
+def _layers(x: Tensor, segments: Sequence[int]) -> Iterator[_Layer]:
     """Those that have enough steps to work on."""
     (batch, length, channels), start, first = x.shape, 0, 0
-    for place, count in enumerate(map(int, options[1:])):
+    for place, count in enumerate(segments):
         if count <= length - start:
             start += (length - start) % count
             geometry = (count, start, (length - start) // count, batch, channels)
@@ -204,14 +206,19 @@ def _layers(x: Tensor, options: Any) -> Iterator[_Layer]:
         first += count
 
 
-def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
-    x, scores, stitch = inputs
-    layers, source = list(_layers(x, options)), x
+def saved_buffers(args: Arguments) -> list[Buffer]:
+    """What passes between the layers."""
+    return [((len(args.segments) - 1, *args.x.shape), torch.float32)]
+
+
+def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+    x, scores, stitch = args.x, args.scores, args.stitch
+    layers, source = list(_layers(x, args.segments)), x
     if not layers:
-        outputs[0].copy_(x)
+        outputs.y.copy_(x)
     for index, layer in enumerate(layers):
         is_last = layer is layers[-1]
-        y = outputs[0] if is_last else saved[0][index] if saved else common.floats(x, *x.shape)
+        y = outputs.y if is_last else saved[0][index] if saved else common.floats(x, *x.shape)
         common.launch(
             *(_shuffle, layer.programs(is_last), view(source), view(x), view(y)),
             *(scores[layer.scores], stitch.view(-1, 3)[layer.place], *layer.geometry),
@@ -220,25 +227,25 @@ def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
         source = y
 
 
-def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
-    (x, scores, stitch), (grad_x, grad_scores, grad_stitch) = inputs, grads
-    layers, grad_y = list(_layers(x, options)), incoming[0]
-    if len(layers) < len(options) - 1:
-        for grad in (grad_scores, grad_stitch):
+def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
+    x, scores, stitch = args.x, args.scores, args.stitch
+    layers, grad_y = list(_layers(x, args.segments)), incoming.y
+    if len(layers) < len(args.segments):
+        for grad in (grads.scores, grads.stitch):
             if grad is not None:
                 grad.zero_()
     if not layers:
-        if grad_x is not None:
-            grad_x.copy_(grad_y)
+        if grads.x is not None:
+            grads.x.copy_(grad_y)
         return
     live = restored = layers[-1].geometry[1]
     for index, layer in reversed(list(enumerate(layers))):
         source = saved[0][index - 1] if index else x
         own = scores[layer.scores], stitch.view(-1, 3)[layer.place]
-        if grad_scores is not None:
+        if grads.scores is not None:
             products = _products(source, grad_y, live, layer)
             count = layer.geometry[0]
-            arguments = (products, *own, grad_scores[layer.scores], count, float(options[0]))
+            arguments = (products, *own, grads.scores[layer.scores], count, args.temperature)
             size = common.block(count, 32, 4096)
             common.launch(
                 _score_gradient,
@@ -247,21 +254,21 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
                 COUNT=size,
                 num_warps=common.block(size // 128, 1, 16),
             )
-        result = common.floats(x, *x.shape) if index else grad_x
-        partials = None if grad_stitch is None else common.floats(x, layer.programs(False), 3)
+        result = common.floats(x, *x.shape) if index else grads.x
+        partials = None if grads.stitch is None else common.floats(x, layer.programs(False), 3)
         common.launch(
             *(
                 _unshuffle,
                 layer.programs(index == 0),
                 view(source),
                 view(grad_y),
-                view(incoming[0]),
+                view(incoming.y),
             ),
             *(view(result), partials, *own, live, 0 if index else restored, *layer.geometry),
             BLOCK=_BLOCK,
         )
         if partials is not None:
-            torch.sum(partials, 0, out=grad_stitch.view(-1, 3)[layer.place])
+            torch.sum(partials, 0, out=grads.stitch.view(-1, 3)[layer.place])
         grad_y, live = result, layer.geometry[1]
 
 

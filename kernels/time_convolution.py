@@ -3,6 +3,7 @@
 The gradient of x is the same kernel with the weights transposed and the taps' offsets negated.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import triton
@@ -10,6 +11,8 @@ import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
 from tsfast.kernels._common import add_product, address, kernel, load, store, view
+
+from tsfast.declarations.time_convolution import Arguments, Outputs
 
 _ROWS = 64
 
@@ -108,27 +111,27 @@ def _apply(
     )
 
 
-def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
-    (x, weight, bias), dilation = inputs, int(options[0])
-    _apply(x, weight, bias, outputs[0], -(dilation * (weight.shape[2] - 1) // 2), dilation)
+def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+    x, weight, bias, dilation = args
+    _apply(x, weight, bias, outputs.y, -(dilation * (weight.shape[2] - 1) // 2), dilation)
 
 
-def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
-    (x, weight, _), (grad_x, grad_weight, grad_bias), dilation = inputs, grads, int(options[0])
+def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
+    x, weight, _, dilation = args
     (batch, length, channels), (maps, _, taps) = x.shape, weight.shape
     before, fan_in = dilation * (taps - 1) // 2, channels * taps
-    if grad_x is not None:
-        _apply(incoming[0], weight.transpose(0, 1), None, grad_x, before, -dilation)
-    if grad_weight is None and grad_bias is None:
+    if grads.x is not None:
+        _apply(incoming.y, weight.transpose(0, 1), None, grads.x, before, -dilation)
+    if grads.weight is None and grads.bias is None:
         return
     tiles = triton.cdiv(maps, 32) * (fan_in // 32 + 1)
     splits = common.splits_for(tiles, triton.cdiv(batch * length, 128))
     partials = common.floats(x, splits, maps, fan_in + 1)
     common.launch(
-        *(_weight_gradient, tiles * splits, view(x), view(incoming[0]), view(partials), splits),
+        *(_weight_gradient, tiles * splits, view(x), view(incoming.y), view(partials), splits),
         *(batch * length, length, fan_in, maps, taps, -before, dilation),
         TILE=32,
         DEPTH=16,
         PRECISION=common.dot_precision(),
     )
-    common.sum_weight_gradients(partials, grad_weight, grad_bias)
+    common.sum_weight_gradients(partials, grads.weight, grads.bias)

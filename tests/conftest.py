@@ -7,6 +7,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tsfast.ops import _plan, _signatures
+
 # Triton reads this when it is imported.
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
@@ -24,6 +26,31 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def fresh_plans():
+    """A test may patch what a plan is made from."""
+    _signatures.known.clear()
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Each fused launch's op and direction."""
+    seen = []
+
+    def watch(direction):
+        run = getattr(_plan.Plan, direction)
+
+        def watched(plan, *args):
+            seen.append((plan.name, direction))
+            return run(plan, *args)
+
+        monkeypatch.setattr(_plan.Plan, direction, watched)
+
+    watch("forward")
+    watch("backward")
+    return seen
 
 
 @pytest.fixture

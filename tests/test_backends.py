@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 import warnings
@@ -7,7 +6,8 @@ import pytest
 import torch
 
 import tsfast
-from tests.ops.cases import OPS
+from cases import OPS
+from tests.processes import python
 from tsfast import backends, ops
 from tsfast.ops import _fused, _self_check
 
@@ -16,18 +16,6 @@ from tsfast.ops import _fused, _self_check
 def forget(monkeypatch):
     monkeypatch.setattr(backends, "_warned", set())
     monkeypatch.setattr(backends, "_verdicts", {})
-
-
-def python(code, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        env=os.environ | environment,
-        capture_output=True,
-        text=True,
-        timeout=200,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def test_the_context_overrides_the_environment_and_nests(monkeypatch):
@@ -90,7 +78,7 @@ def as_on_a_gpu(monkeypatch, quick_interpreter):
 
 
 def test_every_op_has_a_probe_that_its_cpu_kernels_pass():
-    assert set(_self_check.PROBES) == set(OPS)
+    assert set(_fused.OPS) == set(OPS)
     assert not any(_self_check.problem(op, "cpu", torch.device("cpu")) for op in OPS)
 
 
@@ -114,14 +102,14 @@ def test_auto_checks_triton_once_and_leaves_the_random_state(as_on_a_gpu, compil
 @pytest.mark.parametrize(
     ("kernel", "message"),
     [
-        (lambda backend, inputs, outputs, *_: [y.fill_(1) for y in outputs], "does not match"),
+        (lambda args, outputs, saved: [y.fill_(1) for y in outputs], "does not match"),
         (lambda *_: 1 / 0, "failed to compile or run.*ZeroDivisionError"),
     ],
 )
 def test_a_kernel_that_fails_its_check_gives_way_to_the_reference(
     as_on_a_gpu, monkeypatch, kernel, message
 ):
-    monkeypatch.setattr(_fused.OPS["decompose"], "run_forward", kernel, raising=False)
+    monkeypatch.setattr("tsfast.kernels.decompose.forward", kernel)
     x = torch.randn(2, 5, 3)
     with pytest.warns(backends.FallbackWarning, match=message):
         torch.testing.assert_close(ops.decompose(x, 3), tsfast.reference.decompose(x, 3))

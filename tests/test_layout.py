@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BELOW_OPS = {"backends", "reference", "kernels"}
+BELOW_OPS = {"_discovery", "backends", "declarations", "reference", "kernels"}
 MAY_IMPORT = {
-    "kernels": set(),
-    "tsfast/reference": set(),
+    "tsfast/declarations": set(),
+    "kernels": {"declarations"},
+    "tsfast/reference": {"_discovery"},
     "tsfast/data": set(),
     "tsfast/ops": BELOW_OPS,
     "tsfast/nn": {*BELOW_OPS, "ops"},
@@ -26,3 +27,8 @@ def test_a_layer_imports_only_those_below_it(folder):
     for names in re.findall(r"from tsfast import (.*)", source):
         imported |= set(names.split(", "))
     assert imported and imported <= MAY_IMPORT[folder] | {Path(folder).name}
+
+
+def test_the_benchmarks_and_the_cases_import_no_tests():
+    for path in (*(ROOT / "benchmarks").rglob("*.py"), *(ROOT / "cases").rglob("*.py")):
+        assert not re.search(r"(from|import) tests\b", path.read_text()), path

@@ -4,6 +4,8 @@ Submodules load on first use, so that the command line answers `--help` without 
 """
 
 import importlib
+import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -28,6 +30,13 @@ __all__ = [
 ]
 
 _HOMES = {"use_backend": "backends", "accelerate": "interop", "fit": "training", "load": "training"}
+
+# The extension loads late, and must know of a fork that came before. See `_extension`.
+_forked_after_torch = False
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        after_in_child=lambda: globals().update(_forked_after_torch="torch" in sys.modules)
+    )
 
 
 def __getattr__(name: str) -> Any:

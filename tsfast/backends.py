@@ -1,38 +1,40 @@
 """Which backend serves a call, and why."""
 
 import contextlib
-import importlib
 import importlib.util
 import os
+import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from types import ModuleType
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from tsfast import _extension, _recomputation
+from tsfast.reference._tracing import (
+    constant_while_compiling,
+    is_compiling,
+    is_exporting,
+    is_exporting_to_onnx,
+)
+
 BACKENDS = ("auto", "cpu", "triton", "reference")
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")
 
-# Loaded after torch, so that the extension binds to the OpenMP runtime that torch brought.
-extension: ModuleType | None
-try:
-    extension = importlib.import_module("tsfast._cpu")
-    _extension_problem = ""
-except ImportError as error:
-    extension = None
-    _extension_problem = f"the compiled extension did not load ({error})"
+extension, _extension_problem = _extension.load()
 
 _HAS_TRITON = importlib.util.find_spec("triton") is not None
 
 
 class _Choice(threading.local):
     def __init__(self) -> None:
-        self.backend: str | None = None
+        self.backend = ""
+        self.opened_in = _recomputation.NONE  # The checkpoints around the innermost block.
 
 
+_NOTE = "_tsfast_backend"
 _choice = _Choice()
 _warned: set[str] = set()
 _verdicts: dict[tuple[str, torch.device], bool] = {}
@@ -59,18 +61,48 @@ def use_backend(name: str) -> Iterator[None]:
     """Force `"cpu"`, `"triton"` or `"reference"`, or restore `"auto"`, in this thread.
 
     A forced backend runs or raises; it never falls back. A backward pass uses the backend of its
-    forward pass, wherever it is called. This overrides the `TSFAST_BACKEND` environment variable.
+    forward pass, wherever it is called, and so does a checkpoint's second run. This overrides the
+    `TSFAST_BACKEND` environment variable.
     """
-    previous = _choice.backend
+    previous = _choice.backend, _choice.opened_in
     _choice.backend = _checked(name, "the backend")
+    if not torch.compiler.is_dynamo_compiling():
+        _choice.opened_in = _recomputation.around()
     try:
         yield
     finally:
-        _choice.backend = previous
+        _choice.backend, _choice.opened_in = previous
+
+
+def chosen() -> str:
+    """The backend that a block or a checkpoint asks for, or "" if `TSFAST_BACKEND` decides."""
+    if torch.compiler.is_dynamo_compiling():
+        return _choice.backend
+    checkpoints = _recomputation.around()
+    if checkpoints is _recomputation.NONE:
+        return _choice.backend
+    name, outer = _choice.backend or _from_environment(), _choice.opened_in
+    noted = getattr(checkpoints.replaying, _NOTE, None)
+    if noted is not None and outer.replaying is not checkpoints.replaying:
+        name, outer = noted, _recomputation.NONE  # Any block is around the backward pass.
+    for checkpoint in checkpoints.recording:
+        # A checkpoint that holds the block will enter it again by itself.
+        if checkpoint not in outer.recording:
+            setattr(checkpoint, _NOTE, name)
+    return name
+
+
+def _from_environment() -> str:
+    return _checked(os.environ.get("TSFAST_BACKEND") or "auto", "TSFAST_BACKEND")
 
 
 def requested() -> str:
-    return _choice.backend or _checked(os.environ.get("TSFAST_BACKEND") or "auto", "TSFAST_BACKEND")
+    return chosen() or _from_environment()
+
+
+def is_free_to_choose() -> bool:
+    """Whether a rule about sizes may pick the reference. An exported graph must serve all sizes."""
+    return requested() == "auto" and not is_exporting()
 
 
 def instruction_set() -> str:
@@ -87,8 +119,22 @@ def instruction_set() -> str:
     raise BackendError(f"TSFAST_CPU_ISA is {name}, but this CPU has only {', '.join(available)}")
 
 
-def obstacle(backend: str, x: Tensor) -> str:
-    """Why a fused backend cannot take this tensor, or an empty string if it can."""
+@constant_while_compiling
+def _may_be_transformed() -> bool:
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def _is_transformed(tensors: Sequence[Tensor | None]) -> bool:
+    if not _may_be_transformed():
+        return False
+    if is_compiling() or torch._C._are_functorch_transforms_active():
+        return True
+    # All threads share the level, so only a tangent shows that it is this thread's.
+    return any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in tensors)
+
+
+def obstacle(backend: str, x: Tensor, others: Sequence[Tensor | None] = ()) -> str:
+    """Why a fused backend cannot take these tensors, or an empty string if it can."""
     if backend == "cpu":
         if not x.is_cpu:
             return f"it takes CPU tensors, and this one is on {x.device}"
@@ -101,29 +147,39 @@ def obstacle(backend: str, x: Tensor) -> str:
             return "Triton is not installed"
     if x.dtype == torch.float64:
         return "it takes float32, bfloat16 and float16, and this tensor is float64"
-    if torch.compiler.is_compiling():
-        return "ONNX has no fused ops" if torch.onnx.is_in_onnx_export() else ""
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if _is_transformed([x, *others]):
         return "torch.func transforms and forward-mode derivatives need the reference"
+    if is_compiling():
+        return "ONNX has no fused ops" if is_exporting_to_onnx() else ""
     if torch._C._is_tracing():
         return "torch.jit.trace cannot record fused ops"
     return ""
+
+
+def _level_of_caller() -> int:
+    """The `stacklevel` of the first frame outside this package."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("tsfast."):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def warn_of_fallback(op: str, backend: str, reason: str) -> None:
     if reason not in _warned:
         _warned.add(reason)
         message = f"tsfast: {op} runs its slow reference, not the {backend} backend: {reason}"
-        warnings.warn(message, FallbackWarning, stacklevel=5)
+        warnings.warn(message, FallbackWarning, stacklevel=_level_of_caller())
 
 
-def explain(x: Tensor, triton_limit: str = "", op: str = "an op") -> tuple[str, str]:
+def explain(
+    x: Tensor, triton_limit: str = "", op: str = "an op", others: Sequence[Tensor | None] = ()
+) -> tuple[str, str]:
     """The backend for tensors like `x`, and the reason if that is not the fused one."""
     wanted = requested()
     if wanted == "reference":
         return wanted, ""
     backend = wanted if wanted != "auto" else _fused_backend(x)
-    reason = obstacle(backend, x) or (triton_limit if backend == "triton" else "")
+    reason = obstacle(backend, x, others) or (triton_limit if backend == "triton" else "")
     if reason and wanted != "auto":
         raise BackendError(f"the {backend} backend was forced, and cannot run {op}: {reason}")
     return "reference" if reason else backend, reason
@@ -133,21 +189,22 @@ def _fused_backend(x: Tensor) -> str:
     return "triton" if x.is_cuda else "cpu"
 
 
-def select(op: str, x: Tensor, triton_limit: str = "") -> str:
-    """The backend for a call of `op` on `x`.
+def select(op: str, x: Tensor, triton_limit: str = "", others: Sequence[Tensor | None] = ()) -> str:
+    """The backend for a call of `op` on `x` and the `others`.
 
     `triton_limit` says why the Triton kernels do not cover this call's shapes, if they do not.
     """
-    backend, reason = explain(x, triton_limit, op)
+    backend, reason = explain(x, triton_limit, op, others)
     if backend == "triton" and requested() == "auto" and not _passes_self_check(op, x.device):
         return "reference"
-    if reason and not torch.compiler.is_compiling():
+    if reason and not is_compiling():
         expected_a_kernel = x.dtype != torch.float64 and (x.is_cpu or x.is_cuda)
         if expected_a_kernel:
             warn_of_fallback(op, _fused_backend(x), reason)
     return backend
 
 
+@constant_while_compiling
 def _passes_self_check(op: str, device: torch.device) -> bool:
     if (op, device) not in _verdicts:
         if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
@@ -158,8 +215,3 @@ def _passes_self_check(op: str, device: torch.device) -> bool:
         if problem:
             warn_of_fallback(op, "triton", problem)
     return _verdicts[op, device]
-
-
-# torch.compile then calls it while tracing, and keeps the answer. The public decorator for this,
-# torch.compiler.assume_constant_result, imports the whole compiler, which takes seconds.
-_passes_self_check._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -1,18 +1,18 @@
 // decompose: a moving average, and what it leaves.
-//   inputs:  x, mask (float, optional), windows (int64, one per sample, optional)
-//   options: window
-//   outputs: seasonal, trend
 //
 // Note [Window sums]
 // A running sum that adds one step and subtracts another would carry a NaN, or the rounding error
 // of a spike, along the rest of the series. So time is cut into blocks of one window. Every window
 // is the end of one block plus the start of the next, which takes two additions per step whatever
 // its size, and no subtraction. The replicated padding is a multiple of the first or the last step.
+#include "declared/decompose.h"
 #include "simd/strips.h"
 #include "simd/wide.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
+
+using declared::decompose::Call;
 
 // The window of step t is [t - left, t + right].
 struct Window {
@@ -63,7 +63,7 @@ class Averager {
 
   explicit Averager(const Call& call)
       : call_(call),
-        strips_(call, !call.inputs[2], kBuffers, 12),
+        strips_(call.args.x, call.threads, !call.args.windows, kBuffers, 12),
         ends_(strips_.length * 2 * kLanes, strips_.threads) {}
 
   template <bool kMasked>
@@ -72,9 +72,9 @@ class Averager {
       const Window window = window_of(strip);
       const double scale = 1.0 / (window.left + window.right + 1);
       const Rows mask = kMasked ? count_observed(strip) : Rows{}, counts = strip.buffer(kCounts);
-      const Rows x = strip.read(call_.inputs[0], kInput);
-      const Rows seasonal = strip.write(call_.outputs[0], kSeasonal);
-      const Rows trend = strip.write(call_.outputs[1], kTrend);
+      const Rows x = strip.read(call_.args.x, kInput);
+      const Rows seasonal = strip.write(call_.outputs.seasonal, kSeasonal);
+      const Rows trend = strip.write(call_.outputs.trend, kTrend);
       padded_sums(
           window, strip.width, ends_.as<Wide>(strip.rank),
           [=](Column column, Index t) {
@@ -86,8 +86,8 @@ class Averager {
             column.store(seasonal, t, column.load(x, t) - mean);
             column.store(trend, t, mean);
           });
-      strip.commit(call_.outputs[0], seasonal);
-      strip.commit(call_.outputs[1], trend);
+      strip.commit(call_.outputs.seasonal, seasonal);
+      strip.commit(call_.outputs.trend, trend);
     });
   }
 
@@ -99,9 +99,9 @@ class Averager {
       const Index last = window.length - 1;
       const double scale = kMasked ? 1 : 1.0 / (window.left + window.right + 1);
       const Rows mask = kMasked ? count_observed(strip) : Rows{}, counts = strip.buffer(kCounts);
-      const Rows seasonal = strip.read(call_.outputs[0], kSeasonal);
-      const Rows trend = strip.read(call_.outputs[1], kTrend);
-      const Rows grad = strip.write(call_.grads[0], kInput);
+      const Rows seasonal = strip.read(call_.outputs.seasonal, kSeasonal);
+      const Rows trend = strip.read(call_.outputs.trend, kTrend);
+      const Rows grad = strip.write(call_.grads.x, kInput);
       const auto read = [=](Column column, Index t) {
         const Vec difference = column.load(trend, t) - column.load(seasonal, t);
         return Wide(kMasked ? difference / column.load(counts, t) : difference);
@@ -118,21 +118,21 @@ class Averager {
                     if (kMasked) received = column.load(mask, i) > 0.0f ? received : Vec{};
                     column.store(grad, i, column.load(seasonal, i) + received);
                   });
-      strip.commit(call_.grads[0], grad);
+      strip.commit(call_.grads.x, grad);
     });
   }
 
  private:
   Window window_of(const Strip& strip) const {
-    const Tensor& windows = call_.inputs[2];
+    const Tensor& windows = call_.args.windows;
     const Index size =
-        std::max<Index>(1, windows ? windows.as<Index>()[strip.sample] : call_.integer(0));
+        std::max<Index>(1, windows ? windows.as<Index>()[strip.sample] : call_.args.window);
     return {size / 2, (size - 1) / 2, strips_.length};
   }
 
   // Leaves the number of observed points in each window, at least 1, in kCounts. Returns the mask.
   Rows count_observed(const Strip& strip) const {
-    const Rows mask = strip.read(call_.inputs[1], kMask), counts = strip.buffer(kCounts);
+    const Rows mask = strip.read(call_.args.mask, kMask), counts = strip.buffer(kCounts);
     padded_sums(
         window_of(strip), strip.width, ends_.as<Wide>(strip.rank),
         [=](Column column, Index t) { return Wide(column.load(mask, t)); },
@@ -150,12 +150,12 @@ class Averager {
 
 void forward(const Call& call) {
   const Averager averager(call);
-  call.inputs[1] ? averager.forward<true>() : averager.forward<false>();
+  call.args.mask ? averager.forward<true>() : averager.forward<false>();
 }
 
 void backward(const Call& call) {
   const Averager averager(call);
-  call.inputs[1] ? averager.backward<true>() : averager.backward<false>();
+  call.args.mask ? averager.backward<true>() : averager.backward<false>();
 }
 
 }  // namespace

@@ -1,6 +1,5 @@
 // dropout: an optional GELU, then dropout. The backward pass hashes the mask again.
-//   inputs:  x, seed (absent if nothing is dropped)
-//   options: probability, whether GELU comes first
+#include "declared/dropout.h"
 #include "simd/dropout.h"
 
 #include "simd/copy.h"
@@ -8,6 +7,8 @@
 
 namespace tsfast::TSFAST_ISA {
 namespace {
+
+using declared::dropout::Call;
 
 constexpr Index kPiece = 4096;  // Floats at a time.
 
@@ -22,22 +23,22 @@ const float* run_of(const Tensor& tensor, Index sample, Range steps, float* buff
 
 template <bool kForward, bool kGelu>
 void run(const Call& call) {
-  const Tensor &x = call.inputs[0], &result = kForward ? call.outputs[0] : call.grads[0];
+  const Tensor &x = call.args.x, &result = kForward ? call.outputs.y : call.grads.x;
   const Index length = x.size[1], channels = x.size[2];
   const Index rows = std::min(length, ceil_div(kPiece, channels)),
               per_sample = ceil_div(length, rows);
   const int threads =
-      threads_for(call, x.size[0] * per_sample, (kGelu ? 24.0 : 8.0) * x.count / kLanes);
+      threads_for(call.threads, x.size[0] * per_sample, (kGelu ? 24.0 : 8.0) * x.count / kLanes);
   const Scratch scratch(rows * channels, threads);
   parallel(threads, [&](Team team) {
-    const Dropout dropout(call.inputs[1], call.options[0]);
+    const Dropout dropout(call.args.seed, call.args.probability);
     const std::uint32_t row_key = dropout.row_key(0);
     const Range mine = team.share(x.size[0] * per_sample);
     for (Index piece = mine.begin; piece < mine.end; ++piece) {
       const Index sample = piece / per_sample, begin = piece % per_sample * rows;
       const Range steps{begin, std::min(length, begin + rows)};
       float* to = slice(result, sample).at(begin, 0);
-      const float* from = run_of(kForward ? x : call.outputs[0], sample, steps, to);
+      const float* from = run_of(kForward ? x : call.outputs.y, sample, steps, to);
       const float* input =
           !kForward && kGelu ? run_of(x, sample, steps, scratch[team.rank]) : nullptr;
       const UintVec keys = dropout.sample_keys(sample)[0] + (UintVec)lane_index();
@@ -57,7 +58,7 @@ void run(const Call& call) {
 
 template <bool kForward>
 void run(const Call& call) {
-  call.integer(1) ? run<kForward, true>(call) : run<kForward, false>(call);
+  call.args.gelu ? run<kForward, true>(call) : run<kForward, false>(call);
 }
 
 }  // namespace

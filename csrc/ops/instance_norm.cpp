@@ -1,17 +1,17 @@
 // instance_norm: zero mean and unit variance over time, for each channel of each sample.
-//   inputs:  x, mask (float, optional)
-//   options: eps
-//   outputs: normalised, mean, std
 //
 // The moments are taken in one pass, in float64 and around the first observed value, so that a
 // large offset costs no accuracy. With y the normalised value, g its gradient and n observed
 // points,
 //   d x = (g - mean(g) - y mean(g y)) / std + (d mean + y d std) / n.
+#include "declared/instance_norm.h"
 #include "simd/strips.h"
 #include "simd/wide.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
+
+using declared::instance_norm::Call;
 
 enum Buffer { kMask, kInput, kNormalised, kMean, kStd, kGradient, kBuffers };
 
@@ -34,14 +34,14 @@ class Normaliser {
       : call_(call),
         strip_(strip),
         length_(length),
-        x_(strip.read(call.inputs[0], kInput)),
-        mask_(kMasked ? strip.read(call.inputs[1], kMask) : Rows{}),
+        x_(strip.read(call.args.x, kInput)),
+        mask_(kMasked ? strip.read(call.args.mask, kMask) : Rows{}),
         states_(states) {}
 
   void forward() const {
-    const Rows y = strip_.write(call_.outputs[0], kNormalised);
-    const Rows mean = strip_.write(call_.outputs[1], kMean),
-               std = strip_.write(call_.outputs[2], kStd);
+    const Rows y = strip_.write(call_.outputs.normalised, kNormalised);
+    const Rows mean = strip_.write(call_.outputs.mean, kMean),
+               std = strip_.write(call_.outputs.std, kStd);
     take_moments<false>({});
     for_each_column([&](Column column, const State& state) {
       column.store(mean, 0, state.mean);
@@ -52,16 +52,16 @@ class Normaliser {
         column.store(y, t, observed(state.centred(column.load(x_, t)), column, t) * state.scale);
       }
     });
-    strip_.commit(call_.outputs[0], y);
-    strip_.commit(call_.outputs[1], mean);
-    strip_.commit(call_.outputs[2], std);
+    strip_.commit(call_.outputs.normalised, y);
+    strip_.commit(call_.outputs.mean, mean);
+    strip_.commit(call_.outputs.std, std);
   }
 
   void backward() const {
-    const Rows grad_y = strip_.read(call_.outputs[0], kNormalised);
-    const Rows grad_mean = strip_.read(call_.outputs[1], kMean, 1);
-    const Rows grad_std = strip_.read(call_.outputs[2], kStd, 1);
-    const Rows grad_x = strip_.write(call_.grads[0], kGradient);
+    const Rows grad_y = strip_.read(call_.outputs.normalised, kNormalised);
+    const Rows grad_mean = strip_.read(call_.outputs.mean, kMean, 1);
+    const Rows grad_std = strip_.read(call_.outputs.std, kStd, 1);
+    const Rows grad_x = strip_.write(call_.grads.x, kGradient);
     take_moments<true>(grad_y);
     for_each_column([&](Column column, State& state) {
       const Wide offset = state.sum / Wide(state.count);
@@ -78,7 +78,7 @@ class Normaliser {
         column.store(grad_x, t, observed(total, column, t));
       }
     });
-    strip_.commit(call_.grads[0], grad_x);
+    strip_.commit(call_.grads.x, grad_x);
   }
 
  private:
@@ -138,7 +138,7 @@ class Normaliser {
       state.mean = mean.rounded();
       state.mean_error = (mean - Wide(state.mean)).rounded();
       state.std =
-          square_root((variance < 0.0f ? Vec{} : variance) + static_cast<float>(call_.options[0]));
+          square_root((variance < 0.0f ? Vec{} : variance) + static_cast<float>(call_.args.eps));
       state.scale = 1.0f / state.std;
     });
   }
@@ -152,7 +152,7 @@ class Normaliser {
 
 template <bool kForward>
 void run(const Call& call) {
-  const Strips strips(call, true, kBuffers, 8);
+  const Strips strips(call.args.x, call.threads, true, kBuffers, 8);
   const Scratch scratch(ceil_div(strips.width(), kLanes) * sizeof(State) / sizeof(float),
                         strips.threads);
   const auto finish = [](const auto& normaliser) {
@@ -160,7 +160,7 @@ void run(const Call& call) {
   };
   strips.for_each([&](const Strip& strip) {
     State* states = scratch.as<State>(strip.rank);
-    if (call.inputs[1]) return finish(Normaliser<true>(call, strip, strips.length, states));
+    if (call.args.mask) return finish(Normaliser<true>(call, strip, strips.length, states));
     finish(Normaliser<false>(call, strip, strips.length, states));
   });
 }

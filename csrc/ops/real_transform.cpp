@@ -1,14 +1,15 @@
-// real_transform: a short real DFT over time (forward) and its inverse (backward), as products.
-//   inputs:  x [batch, N, channels] or spectra [batch, channels, 2M]; basis [2, M, M]
-//   outputs: the other of the two
+// real_transform: a short real DFT over time and its inverse, as products.
 //
 // Steps t and N - t share a cosine and have opposite sines. Folding them into a sum and a
 // difference halves the work, and leaves two M x M products with vectors along the channels.
+#include "declared/real_transform.h"
 #include "simd/copy.h"
 #include "simd/matmul.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
+
+using declared::real_transform::Call;
 
 constexpr Index kWidth = 96;  // Channels at a time.
 
@@ -34,7 +35,8 @@ void for_each_tile(const Call& call, const Tensor& signal, const Tensor& spectra
   const Index length = signal.size[1], channels = signal.size[2], parts = spectra.size[2];
   const Index per_sample = ceil_div(channels, kWidth), tiles = signal.size[0] * per_sample;
   const Index stride = padded_row(std::min(channels, kWidth));
-  const int threads = threads_for(call, tiles, 1.0 * signal.count * (10 + parts / 4) / kLanes);
+  const int threads =
+      threads_for(call.threads, tiles, 1.0 * signal.count * (10 + parts / 4) / kLanes);
   const Scratch scratch((length + 2 * parts) * stride, threads);
   parallel(threads, [&](Team team) {
     const Rows rows{scratch[team.rank], stride};
@@ -51,8 +53,8 @@ void for_each_tile(const Call& call, const Tensor& signal, const Tensor& spectra
 }
 
 void analyse(const Call& call) {
-  const Index length = call.inputs[0].size[1], parts = call.outputs[0].size[2];
-  for_each_tile(call, call.inputs[0], call.outputs[0],
+  const Index length = call.args.source.size[1], parts = call.outputs.target.size[2];
+  for_each_tile(call, call.args.source, call.outputs.target,
                 [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
                   copy_matrix(matrix_of(rows.steps), signal, length, width);
                   for (Index t = 0; 2 * t < parts; ++t) {
@@ -64,17 +66,17 @@ void analyse(const Call& call) {
                       store(rows.folded[2 * t + 1] + c, early - late);
                     }
                   }
-                  apply_basis(call.inputs[1], rows.folded, rows.spectrum, width);
+                  apply_basis(call.args.basis, rows.folded, rows.spectrum, width);
                   copy_matrix(spectra, matrix_of(rows.spectrum), parts, width);
                 });
 }
 
 void synthesise(const Call& call) {
-  const Index length = call.outputs[0].size[1], parts = call.inputs[0].size[2];
-  for_each_tile(call, call.outputs[0], call.inputs[0],
+  const Index length = call.outputs.target.size[1], parts = call.args.source.size[2];
+  for_each_tile(call, call.outputs.target, call.args.source,
                 [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
                   copy_matrix(matrix_of(rows.spectrum), spectra, parts, width);
-                  apply_basis(call.inputs[1], rows.spectrum, rows.folded, width);
+                  apply_basis(call.args.basis, rows.spectrum, rows.folded, width);
                   for (Index t = 0; 2 * t < parts; ++t) {
                     for (Index c = 0; c < width; c += kLanes) {
                       const Vec cosines = load(rows.folded[2 * t] + c),
@@ -86,7 +88,9 @@ void synthesise(const Call& call) {
                 });
 }
 
+void transform(const Call& call) { call.args.inverse ? synthesise(call) : analyse(call); }
+
 }  // namespace
 }  // namespace tsfast::TSFAST_ISA
 
-TSFAST_EXPORT(real_transform, analyse, synthesise)
+TSFAST_EXPORT(real_transform, transform)

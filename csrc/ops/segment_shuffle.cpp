@@ -1,6 +1,4 @@
 // segment_shuffle: a stack of S3 layers, one sample at a time while it is in cache.
-//   inputs:  x, scores (all layers' in a row), stitch (three for each layer)
-//   options: temperature, then each layer's number of segments
 //
 // A sample is one flat run of floats, and a layer owns its end. With g the gradient of a layer's
 // output, G[j][k] = <g_j, x_k> and w = w_shuffled:
@@ -8,12 +6,15 @@
 //   d logit[j][k] = P[j][k] (w G[j][k] - sum over m of P[j][m] w G[j][m]) / temperature
 //   d s_k = sum over j of (n - 1 - 2j) d logit[j][k] - sum over m of sign(s_k - s_m) (D_k + D_m)
 // where P is the NeuralSort relaxation and D_k sums d logit over its rows.
+#include "declared/segment_shuffle.h"
 #include "simd/copy.h"
 #include "simd/matmul.h"
 #include "simd/wide.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
+
+using declared::segment_shuffle::Call;
 
 // All segments advance together by this many floats, so that the second read of each hits the
 // cache.
@@ -31,19 +32,19 @@ struct Layer {
 class Stack {
  public:
   explicit Stack(const Call& call)
-      : batch(call.inputs[0].size[0]),
-        length(call.inputs[0].size[1]),
-        channels(call.inputs[0].size[2]),
+      : batch(call.args.x.size[0]),
+        length(call.args.x.size[1]),
+        channels(call.args.x.size[2]),
         floats(length * channels),
-        layers_(call.option_count * sizeof(Layer) / sizeof(float)),
-        orders_(4 * call.inputs[1].count) {
+        layers_(call.args.segments.count * sizeof(Layer) / sizeof(float)),
+        orders_(4 * call.args.scores.count) {
     Index steps = length, first_score = 0;
-    for (Index index = 0; index + 1 < call.option_count; ++index) {
-      const Index segments = call.integer(index + 1);
+    for (Index index = 0; index < call.args.segments.count; ++index) {
+      const Index segments = call.args.segments[index];
       if (segments <= steps) {
         steps -= steps % segments;
         Index* source = orders_.as<Index>() + 2 * first_score;
-        sort(call.inputs[1].data + first_score, segments, source, source + segments);
+        sort(call.args.scores.data + first_score, segments, source, source + segments);
         layers_.as<Layer>()[depth++] = {index,
                                         segments,
                                         steps / segments * channels,
@@ -57,7 +58,7 @@ class Stack {
       first_score += segments;
     }
     untouched = (length - steps) * channels;
-    threads = threads_for(call, batch, 4.0 * batch * floats * (depth + 1) / kLanes);
+    threads = threads_for(call.threads, batch, 4.0 * batch * floats * (depth + 1) / kLanes);
   }
 
   const Layer& operator[](Index i) const { return layers_.as<Layer>()[i]; }
@@ -115,7 +116,7 @@ void mix(const Layer& layer, const Index* order, const float* stitch, float bias
 }
 
 void run_layer(const Call& call, const Layer& layer, const float* from, float* to) {
-  const float* stitch = call.inputs[2].data + 3 * layer.index;
+  const float* stitch = call.args.stitch.data + 3 * layer.index;
   for (Index p = 0; p < layer.size; p += kChunk) {
     mix(layer, layer.source, stitch, stitch[2], from, to, {p, std::min(layer.size, p + kChunk)});
   }
@@ -124,13 +125,13 @@ void run_layer(const Call& call, const Layer& layer, const float* from, float* t
 void forward(const Call& call) {
   const Stack stack(call);
   const Index floats = round_up(stack.floats, 16);
-  const Scratch gathered(stack.is_flat(call.inputs[0]) ? 0 : floats, stack.threads);
+  const Scratch gathered(stack.is_flat(call.args.x) ? 0 : floats, stack.threads);
   const Scratch between(std::clamp<Index>(stack.depth - 1, 0, 2) * floats, stack.threads);
   parallel(stack.threads, [&](Team team) {
     const Range mine = team.share(stack.batch);
     for (Index sample = mine.begin; sample < mine.end; ++sample) {
-      const float* from = stack.flat(call.inputs[0], sample, gathered[team.rank]);
-      float* y = call.outputs[0].data + sample * stack.floats;
+      const float* from = stack.flat(call.args.x, sample, gathered[team.rank]);
+      float* y = call.outputs.y.data + sample * stack.floats;
       copy(y, from, stack.depth ? stack.untouched : stack.floats);
       for (Index i = 0; i < stack.depth; ++i) {
         float* to = i + 1 == stack.depth ? y : between[team.rank] + i % 2 * floats;
@@ -173,7 +174,7 @@ void undo_layer(const Call& call, const Layer& layer, const float* x, const floa
   for (Index p = 0; p < layer.size; p += kChunk) {
     const Range span{p, std::min(layer.size, p + kChunk)};
     if (sums.stitch) add_stitch_gradient(layer, x, grad, span, sums.stitch + 3 * layer.index);
-    if (to) mix(layer, layer.position, call.inputs[2].data + 3 * layer.index, 0, grad, to, span);
+    if (to) mix(layer, layer.position, call.args.stitch.data + 3 * layer.index, 0, grad, to, span);
     if (sums.products) {
       add_inner_products(grad + layer.start + p, layer.size, layer.segments,
                          {x + layer.start + p, layer.size, 0, layer.segments, 1}, span.size(),
@@ -184,8 +185,8 @@ void undo_layer(const Call& call, const Layer& layer, const float* x, const floa
 
 void write_score_gradient(const Call& call, const Layer& layer, const float* products) {
   const Index n = layer.segments;
-  const float* scores = call.inputs[1].data + layer.first_score;
-  const double temperature = call.options[0], weight = call.inputs[2].data[3 * layer.index];
+  const float* scores = call.args.scores.data + layer.first_score;
+  const double temperature = call.args.temperature, weight = call.args.stitch.data[3 * layer.index];
   const Scratch scratch(2 * n, 4);
   double *spread = scratch.as<double>(0), *row = scratch.as<double>(1);
   double *column_sums = scratch.as<double>(2), *result = scratch.as<double>(3);
@@ -214,18 +215,19 @@ void write_score_gradient(const Call& call, const Layer& layer, const float* pro
       result[k] -=
           ((scores[k] > scores[m]) - (scores[k] < scores[m])) * (column_sums[k] + column_sums[m]);
     }
-    call.grads[1].data[layer.first_score + k] = result[k];
+    call.grads.scores.data[layer.first_score + k] = result[k];
   }
 }
 
 void backward(const Call& call) {
   const Stack stack(call);
-  const Tensor &grad_x = call.grads[0], &grad_scores = call.grads[1], &grad_stitch = call.grads[2];
+  const Tensor &grad_x = call.grads.x, &grad_scores = call.grads.scores,
+               &grad_stitch = call.grads.stitch;
   const bool needs_inputs = grad_scores || grad_stitch;
   const Index floats = round_up(stack.floats, 16), inner = std::max<Index>(stack.depth - 1, 0);
   const Index products = grad_scores ? stack.products : 0;
-  const Scratch gathered_x(stack.is_flat(call.inputs[0]) ? 0 : floats, stack.threads);
-  const Scratch gathered_grad(stack.is_flat(call.outputs[0]) ? 0 : floats, stack.threads);
+  const Scratch gathered_x(stack.is_flat(call.args.x) ? 0 : floats, stack.threads);
+  const Scratch gathered_grad(stack.is_flat(call.outputs.y) ? 0 : floats, stack.threads);
   const Scratch inputs(needs_inputs ? inner * floats : 0, stack.threads);
   const Scratch between(std::min<Index>(inner, 2) * floats, stack.threads);
   const Scratch stitch_sums(2 * grad_stitch.count, stack.threads),
@@ -241,14 +243,14 @@ void backward(const Call& call) {
     const Range mine = team.share(stack.batch);
     for (Index sample = mine.begin; sample < mine.end; ++sample) {
       const float* x =
-          needs_inputs ? stack.flat(call.inputs[0], sample, gathered_x[team.rank]) : nullptr;
+          needs_inputs ? stack.flat(call.args.x, sample, gathered_x[team.rank]) : nullptr;
       const auto input_of = [&](Index i) {
         return i && x ? inputs[team.rank] + (i - 1) * floats : x;
       };
       for (Index i = 0; x && i < inner; ++i) {
         run_layer(call, stack[i], input_of(i), inputs[team.rank] + i * floats);
       }
-      const float* incoming = stack.flat(call.outputs[0], sample, gathered_grad[team.rank]);
+      const float* incoming = stack.flat(call.outputs.y, sample, gathered_grad[team.rank]);
       float* result = grad_x ? grad_x.data + sample * stack.floats : nullptr;
       const float* grad = incoming;
       for (Index i = stack.depth - 1; i >= 0; --i) {

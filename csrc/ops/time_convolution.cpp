@@ -1,16 +1,17 @@
 // time_convolution: a dilated convolution over time with zero padding, in the [time][channel]
 // layout.
-//   inputs:  x, weight [maps, channels, taps], bias [maps] (optional)
-//   options: dilation
 //
 // Vectors run along the maps and the activations are broadcast, so nothing is transposed but the
 // weights. The gradient of x is the same convolution of the incoming gradient, with the taps
 // reversed and channels and maps swapped.
+#include "declared/time_convolution.h"
 #include "simd/copy.h"
 #include "simd/matmul.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
+
+using declared::time_convolution::Call;
 
 constexpr int kRows = 6;
 constexpr Index kPanel = tile_vectors(kRows) * kLanes;  // Maps at a time.
@@ -25,16 +26,16 @@ struct Tile {
 
 struct Plan {
   explicit Plan(const Call& call)
-      : batch(call.inputs[0].size[0]),
-        length(call.inputs[0].size[1]),
-        maps(call.inputs[1].size[0]),
-        channels(call.inputs[1].size[1]),
-        taps(call.inputs[1].size[2]),
-        dilation(call.integer(0)),
+      : batch(call.args.x.size[0]),
+        length(call.args.x.size[1]),
+        maps(call.args.weight.size[0]),
+        channels(call.args.weight.size[1]),
+        taps(call.args.weight.size[2]),
+        dilation(call.args.dilation),
         reach(dilation * (taps - 1)),
         steps(ceil_div(length, ceil_div(length, std::max(kTileRows, reach)))),
         samples(std::clamp<Index>(kTileRows / (length + reach), 1, ceil_div(batch, call.threads))),
-        threads(threads_for(call, tiles(),
+        threads(threads_for(call.threads, tiles(),
                             0.5 * batch * length * taps * channels * ceil_div(maps, kLanes))) {}
 
   Index tiles() const { return ceil_div(batch, samples) * ceil_div(length, steps); }
@@ -138,13 +139,13 @@ void forward(const Call& call) {
   const Index fan_in = plan.channels * plan.taps;
   parallel(plan.threads, [&](Team team) {
     filters.pack(team, [&](float* panel, Index first, Index width) {
-      copy_matrix({panel, kPanel, 1}, {call.inputs[1].data + first * fan_in, 1, fan_in}, fan_in,
+      copy_matrix({panel, kPanel, 1}, {call.args.weight.data + first * fan_in, 1, fan_in}, fan_in,
                   width);
     });
     const Rows x{inputs[team.rank], plan.stride()};
     plan.for_each_tile(team, [&](Tile tile) {
-      gather(plan, tile, call.inputs[0], plan.reach / 2, x);
-      filters.apply(tile, x, {sums[team.rank], x.stride}, call.inputs[2].data, call.outputs[0]);
+      gather(plan, tile, call.args.x, plan.reach / 2, x);
+      filters.apply(tile, x, {sums[team.rank], x.stride}, call.args.bias.data, call.outputs.y);
     });
   });
 }
@@ -176,7 +177,8 @@ void add_weight_gradient(const Plan& plan, Tile tile, Rows x, Rows g, Rows total
 
 void backward(const Call& call) {
   const Plan plan(call);
-  const Tensor &grad_x = call.grads[0], &grad_weight = call.grads[1], &grad_bias = call.grads[2];
+  const Tensor &grad_x = call.grads.x, &grad_weight = call.grads.weight,
+               &grad_bias = call.grads.bias;
   const Index fan_in = plan.channels * plan.taps, after = plan.reach - plan.reach / 2;
   const Index stride = padded_row(plan.maps), weight_rows = grad_weight ? fan_in : 0;
   const Filters filters(plan, plan.maps, grad_x ? plan.channels : 0);
@@ -186,7 +188,7 @@ void backward(const Call& call) {
   parallel(plan.threads, [&](Team team) {
     filters.pack(team, [&](float* panel, Index first, Index width) {
       for (Index map = 0; map < plan.maps; ++map) {
-        float* last_tap = call.inputs[1].data + map * fan_in + (first + 1) * plan.taps - 1;
+        float* last_tap = call.args.weight.data + map * fan_in + (first + 1) * plan.taps - 1;
         copy_matrix({panel + map * plan.taps * kPanel, kPanel, 1}, {last_tap, -1, plan.taps},
                     plan.taps, width);
       }
@@ -195,11 +197,11 @@ void backward(const Call& call) {
     const Rows mine{totals[team.rank], stride};
     fill(mine.data, 0, (weight_rows + 1) * stride);
     plan.for_each_tile(team, [&](Tile tile) {
-      gather(plan, tile, call.outputs[0], after, g);
+      gather(plan, tile, call.outputs.y, after, g);
       if (grad_x) filters.apply(tile, g, x, nullptr, grad_x);
       const Rows own = g.from(after * tile.samples.size());
       if (grad_weight) {
-        gather(plan, tile, call.inputs[0], plan.reach / 2, x);
+        gather(plan, tile, call.args.x, plan.reach / 2, x);
         add_weight_gradient(plan, tile, x, own, mine);
       }
       for (Index map = 0; grad_bias && map < plan.maps; map += kLanes) {

@@ -38,14 +38,14 @@ class Strips {
   // `buffers` is how many tensors a strip may have to copy, or to compute, at once. A single
   // channel would fill one lane, so if `samples_alike`, the samples then take the place of the
   // channels.
-  Strips(const Call& call, bool samples_alike, int buffers, double cycles_per_vector)
-      : length(call.inputs[0].size[1]),
-        folded_(samples_alike && call.inputs[0].size[2] == 1),
-        batch_(folded_ ? 1 : call.inputs[0].size[0]),
-        channels_(call.inputs[0].size[folded_ ? 0 : 2]),
-        width_(width_for(call.threads)),
+  Strips(const Tensor& x, int available, bool samples_alike, int buffers, double cycles_per_vector)
+      : length(x.size[1]),
+        folded_(samples_alike && x.size[2] == 1),
+        batch_(folded_ ? 1 : x.size[0]),
+        channels_(x.size[folded_ ? 0 : 2]),
+        width_(width_for(available)),
         per_sample_(ceil_div(channels_, width_)),
-        threads(threads_for(call, batch_ * per_sample_,
+        threads(threads_for(available, batch_ * per_sample_,
                             cycles_per_vector * batch_ * length * ceil_div(channels_, kLanes))),
         scratch_(buffers * length * width_, threads) {}
 

@@ -16,21 +16,9 @@
 // For loops over a register tile, which must be unrolled for the tile to stay in registers.
 #define TSFAST_UNROLL _Pragma("GCC unroll 16")
 
-// Makes two functions of this instruction set's namespace the kernels of an op in TSFAST_OPS.
-#define TSFAST_EXPORT(op, forward, backward)                               \
-  template <>                                                              \
-  void tsfast::op##_forward<tsfast::TSFAST_ISA::kIsa>(const Call& call) {  \
-    TSFAST_ISA::forward(call);                                             \
-  }                                                                        \
-  template <>                                                              \
-  void tsfast::op##_backward<tsfast::TSFAST_ISA::kIsa>(const Call& call) { \
-    TSFAST_ISA::backward(call);                                            \
-  }
-
 namespace tsfast::TSFAST_ISA {
 
 constexpr int kLanes = TSFAST_LANES;
-constexpr Isa kIsa = kLanes == 16 ? Isa::kAvx512 : kLanes == 8 ? Isa::kAvx2 : Isa::kPortable;
 #ifdef __aarch64__
 constexpr int kRegisters = 32;
 #else

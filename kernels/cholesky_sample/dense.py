@@ -7,11 +7,14 @@ diagonal and (b_j - sum_{i > j} b_i l_i / l_j) / (2 l_j) on it.
 
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import kernel, load, store, view
+from tsfast.kernels._common import Buffer, kernel, load, store, view
 from tsfast.kernels.cholesky_sample.problem import diag_of
+
+from tsfast.declarations.cholesky_sample import Arguments
 
 _EPS = tl.constexpr(2.0**-23)
 # A pivot this far below its diagonal entry has lost 8 bits, and is taken again in float64.
@@ -161,8 +164,8 @@ def _sample_backward(
                     store(grads[1], item, i, k, 2 * product, rows)
 
 
-def _launch(function: Any, inputs: Any, *arguments: Any, **constants: Any) -> None:
-    (count, size, rank), draws = inputs[1].shape, inputs[2].shape[1]
+def _launch(function: Any, args: Arguments, *arguments: Any, **constants: Any) -> None:
+    (count, size, rank), draws = args.factor.shape, args.noise.shape[1]
     padded = common.block(size, 8, 64)
     items = max(512 // padded**2, 1)
     common.launch(
@@ -174,13 +177,16 @@ def _launch(function: Any, inputs: Any, *arguments: Any, **constants: Any) -> No
     )
 
 
-def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
-    report = outputs[1] if len(outputs) > 1 else None
-    _launch(_sample, inputs, problem, outputs[0], report, view(saved[0] if saved else None))
+def saved_buffers(args: Arguments) -> list[Buffer]:
+    """The factor."""
+    count, size, _ = args.factor.shape
+    return [((count, size, size), torch.float32)]
 
 
-def backward(
-    inputs: Any, problem: Any, grad_y: Any, grads: Any, saved: Any, is_covariance: bool = False
-) -> None:
+def forward(args: Arguments, problem: Any, outputs: Any, saved: Any) -> None:
+    _launch(_sample, args, problem, *outputs, view(saved[0] if saved else None))
+
+
+def backward(args: Arguments, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
     arguments = (problem, grad_y, tuple(grads), view(saved[0]))
-    _launch(_sample_backward, inputs, *arguments, IS_COVARIANCE=is_covariance)
+    _launch(_sample_backward, args, *arguments, IS_COVARIANCE=args.path == "covariance")

@@ -12,8 +12,10 @@ import torch
 import triton
 import triton.language as tl
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import address, kernel, load, store, view
+from tsfast.kernels._common import Buffer, address, kernel, load, store, view
 from tsfast.kernels.cholesky_sample.problem import DRAWS, diag_of, draw_tile
+
+from tsfast.declarations.cholesky_sample import Arguments
 
 
 @kernel
@@ -98,8 +100,8 @@ def _sample_backward(
         store(partials, own, i, rank + 1, grad_square, item >= 0)
 
 
-def _launch(function: Any, inputs: Any, *arguments: Any) -> None:
-    (count, size, rank), draws = inputs[1].shape, inputs[2].shape[1]
+def _launch(function: Any, args: Arguments, *arguments: Any) -> None:
+    (count, size, rank), draws = args.factor.shape, args.noise.shape[1]
     programs, padded = count * triton.cdiv(draws, DRAWS.value), common.block(rank, 4, 32)
     common.launch(
         function,
@@ -113,16 +115,22 @@ def _launch(function: Any, inputs: Any, *arguments: Any) -> None:
     )
 
 
-def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
-    _launch(_sample, inputs, problem, outputs[0], *map(view, saved or (None, None)))
+def saved_buffers(args: Arguments) -> list[Buffer]:
+    """Each row's gain and pivot, and the scan's last state."""
+    (count, size, rank), draws = args.factor.shape, args.noise.shape[1]
+    return [((count, size, rank + 1), torch.float64), ((count, rank + draws, rank), torch.float64)]
 
 
-def backward(inputs: Any, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
-    (count, size, rank), tiles = inputs[1].shape, triton.cdiv(inputs[2].shape[1], DRAWS.value)
-    partials = common.floats(inputs[0], count, tiles, size, rank + 2)
+def forward(args: Arguments, problem: Any, outputs: Any, saved: Any) -> None:
+    _launch(_sample, args, problem, outputs[0], *map(view, saved or (None, None)))
+
+
+def backward(args: Arguments, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
+    (count, size, rank), tiles = args.factor.shape, triton.cdiv(args.noise.shape[1], DRAWS.value)
+    partials = common.floats(args.mean, count, tiles, size, rank + 2)
     _launch(
         _sample_backward,
-        inputs,
+        args,
         problem,
         grad_y,
         grads[2],

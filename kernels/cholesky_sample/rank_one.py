@@ -8,11 +8,14 @@ The scans are in float64. Forward saves t and S, and backward scans from the end
 
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import kernel, load, store, view
+from tsfast.kernels._common import Buffer, kernel, load, store, view
 from tsfast.kernels.cholesky_sample.problem import DRAWS, diag_of, draw_tile
+
+from tsfast.declarations.cholesky_sample import Arguments
 
 _BLOCK = tl.constexpr(64)
 
@@ -129,18 +132,24 @@ def _factor_backward(
         )
 
 
-def forward(inputs: Any, problem: Any, outputs: Any, saved: Any) -> None:
-    count, draws, size = inputs[2].shape
+def saved_buffers(args: Arguments) -> list[Buffer]:
+    """The running totals, and each draw's running sums."""
+    count, draws, size = args.noise.shape
+    return [((count, 1, size), torch.float32), ((count, draws, size), torch.float32)]
+
+
+def forward(args: Arguments, problem: Any, outputs: Any, saved: Any) -> None:
+    count, draws, size = args.noise.shape
     programs = count * triton.cdiv(draws, DRAWS.value)
     common.launch(
         _sample, programs, problem, outputs[0], *map(view, saved or (None, None)), size, draws
     )
 
 
-def backward(inputs: Any, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
-    (count, draws, size), (totals, sums) = inputs[2].shape, map(view, saved)
+def backward(args: Arguments, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
+    (count, draws, size), (totals, sums) = args.noise.shape, map(view, saved)
     tiles = triton.cdiv(draws, DRAWS.value)
-    partials = view(common.floats(inputs[0], count * tiles, 4, size))
+    partials = view(common.floats(args.mean, count * tiles, 4, size))
     common.launch(
         _draws_backward,
         count * tiles,

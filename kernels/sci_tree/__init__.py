@@ -1,19 +1,23 @@
 """sci_tree: the launches grow with the levels, and not with the blocks. See `layout`."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, get_args
 
+import torch
 import triton
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import view
+from tsfast.kernels._common import Buffer, view
 from tsfast.kernels.sci_tree import backward_kernels, forward_kernels
 from tsfast.kernels.sci_tree.layout import Tree
 
+from tsfast.declarations.sci_tree import Arguments, Coupling, Outputs
+
 
 class _Plan:
-    def __init__(self, inputs: Any, options: Any) -> None:
-        self.x, w1, _, w2, _, seed = inputs
-        groups, probability, coupling, even_sign, odd_sign = options
+    def __init__(self, args: Arguments) -> None:
+        self.x, w1, w2 = args.x, args.w1, args.w2
+        even_sign, odd_sign = args.signs
         batch, length, _ = self.x.shape
         self.levels = len(w1).bit_length()
         padded = triton.cdiv(length, 2**self.levels) * 2**self.levels
@@ -22,14 +26,14 @@ class _Plan:
             batch,
             length,
             padded,
-            int(groups),
+            args.groups,
             *sizes,
-            int(coupling),
+            get_args(Coupling).index(args.coupling),
             float(even_sign),
             float(odd_sign),
         )
         self.sealed = tuple(~n if isinstance(n, int) else n for n in self.tree)
-        self.dropout = common.dropout_of(seed, probability)
+        self.dropout = common.dropout_of(args.seed, args.dropout)
         self.stages = [(level, stage) for level in range(self.levels) for stage in (0, 1)]
 
     def floats(self, width: int, level: int = 0, extra: int = 0) -> int:
@@ -112,8 +116,19 @@ class _Plan:
         common.sum_weight_gradients(partials, weight, bias)
 
 
-def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
-    plan, (x, w1, b1, w2, b2, _) = _Plan(inputs, options), inputs
+def saved_buffers(args: Arguments) -> list[Buffer]:
+    """Every stage's input, branches and hidden units. The sizes may be symbols."""
+    batch, length, channels = args.x.shape
+    blocks, _, hidden_channels, _, _ = args.w1.shape
+    stages, padded = 2 * int(blocks).bit_length(), (length + blocks) // (blocks + 1) * (blocks + 1)
+    places = stages * padded + 4 * blocks * (args.w2.shape[-1] - 1)
+    state = channels * batch * padded
+    shapes = [(stages + 1, state), (stages, state), (hidden_channels * batch * places,)]
+    return [(shape, torch.float32) for shape in shapes]
+
+
+def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+    plan, x = _Plan(args), args.x
     tree, sizes = plan.tree, plan.hidden_sizes()
     if saved:
         states, branches, hidden = saved[0], saved[1], saved[2].split(sizes)
@@ -129,15 +144,15 @@ def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
         units, values = hidden[index % len(hidden)], branches[index % len(branches)]
         plan.per_stage(
             *(forward_kernels.widen, tree.hidden, tree.second_taps - 1, level, stage),
-            *(state, w1, b1, units, plan.dropout),
+            *(state, args.w1, args.b1, units, plan.dropout),
         )
         plan.per_stage(
             *(forward_kernels.narrow, tree.channels, 0, level, stage),
-            *(units, w2, b2, state, values, result, plan.next_level(level, stage)),
+            *(units, args.w2, args.b2, state, values, result, plan.next_level(level, stage)),
         )
     plan.per_series(
         forward_kernels.transfer,
-        view(outputs[0]),
+        view(outputs.y),
         result,
         plan.sealed,
         plan.levels - 1,
@@ -145,8 +160,8 @@ def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
     )
 
 
-def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
-    plan, (x, w1, _, w2, _, _), (states, branches, hidden) = _Plan(inputs, options), inputs, saved
+def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
+    plan, x, (states, branches, hidden) = _Plan(args), args.x, saved
     tree, sizes = plan.tree, plan.hidden_sizes()
     extra, margin = tree.second_taps - 1, tree.first_taps + tree.second_taps - 2
     grad_branches, grad_hidden = plan.new_states(len(sizes)), common.floats(x, sum(sizes))
@@ -154,7 +169,7 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
     padded = common.floats(x, plan.floats(tree.channels, plan.levels - 1, margin))
     plan.per_series(
         forward_kernels.transfer,
-        view(incoming[0]),
+        view(incoming.y),
         next_direct,
         plan.sealed,
         plan.levels - 1,
@@ -188,7 +203,7 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
             *(backward_kernels.convolve_transposed, tree.hidden, extra, level, stage),
             *(
                 grad_values,
-                w2,
+                args.w2,
                 units,
                 grad_units,
                 plan.dropout,
@@ -202,7 +217,7 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
             *(backward_kernels.convolve_transposed, tree.channels, margin, level, stage),
             *(
                 grad_units,
-                w1,
+                args.w1,
                 None,
                 padded,
                 None,
@@ -213,7 +228,7 @@ def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -
             ),
         )
         direct, next_direct, next_padded = next_direct, direct, padded
-    if grads[0] is not None:
-        plan.per_series(backward_kernels.finish, next_direct, padded, view(grads[0]), plan.sealed)
-    plan.weight_gradient(True, states, grad_hidden, grads[1], grads[2])
-    plan.weight_gradient(False, hidden, grad_branches, grads[3], grads[4])
+    if grads.x is not None:
+        plan.per_series(backward_kernels.finish, next_direct, padded, view(grads.x), plan.sealed)
+    plan.weight_gradient(True, states, grad_hidden, grads.w1, grads.b1)
+    plan.weight_gradient(False, hidden, grad_branches, grads.w2, grads.b2)

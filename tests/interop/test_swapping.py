@@ -14,7 +14,6 @@ import tsfast
 from tests.golden import ADAWAVENETS, PRECISIONS, S3S, SCINETS, Golden
 from tests.interop import native, upstream
 from tsfast.interop import explain, load_upstream, restore
-from tsfast.ops import _fused
 
 
 def backbone(**options):
@@ -65,13 +64,6 @@ def results(module, inputs):
 
 def assert_same(got, expected):
     torch.testing.assert_close(got, expected, rtol=1e-4, atol=1e-4)
-
-
-@pytest.fixture
-def launches(monkeypatch):
-    seen, launch = [], _fused.launch
-    monkeypatch.setattr(_fused, "launch", lambda *args: (seen.append(args[1:3]), launch(*args)))
-    return seen
 
 
 @each_module

@@ -12,9 +12,9 @@ import torch
 
 pytest.importorskip("triton")
 
+import cases
 from benchmarks import gpu_kernels
-from benchmarks.cases import Case
-from tests.ops import cases
+from cases import Case
 from tsfast import kernels
 
 CUDA_GRID_LIMIT = 2**31 - 1

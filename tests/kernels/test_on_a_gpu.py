@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import tsfast
-from tests.ops.cases import OPS
-from tests.parity import assert_parity, results
+from cases import OPS
+from cases.parity import assert_parity, results
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 

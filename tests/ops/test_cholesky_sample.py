@@ -3,8 +3,8 @@ import importlib
 import pytest
 import torch
 
-from tests.ops import cases
-from tests.parity import assert_parity
+import cases
+from cases.parity import assert_parity
 from tsfast import ops, reference
 from tsfast.reference.cholesky_sample import JitterWarning
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tsfast
-from tests.ops.cases import OPS
-from tests.parity import assert_parity, results
+from cases import OPS
+from cases.parity import assert_parity, results
 from tsfast.ops import _fused
 
 each_op = pytest.mark.parametrize("name", OPS)
@@ -202,8 +202,10 @@ def test_each_gradient_alone(name, build):
 @each_op
 def test_unneeded_work_is_not_requested(name, fused, monkeypatch):
     call, op, seen = first_call(name), _fused.OPS[name], []
-    monkeypatch.setattr(op, "run_forward", lambda *args: seen.append(args[3]), raising=False)
-    monkeypatch.setattr(op, "run_backward", lambda *args: seen.append(args[4]), raising=False)
+    kernel = op.kernel(fused.name)
+    kernel.forward = lambda arguments, outputs, saved, threads: seen.append(list(saved))
+    kernel.backward = lambda arguments, incoming, saved, grads, threads: seen.append(grads)
+    monkeypatch.setattr(op, "kernel", lambda backend: kernel)
     x, *rest = fused.put(call.tensors)
     with torch.no_grad():
         call(x.requires_grad_(), *rest)

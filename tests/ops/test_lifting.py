@@ -2,7 +2,7 @@ import pytest
 import pywt
 import torch
 
-from tests.ops.cases import FILTER_KINDS, lifting_filter
+from cases import FILTER_KINDS, lifting_filter
 from tsfast import ops
 
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.ops import cases
+import cases
 from tsfast import ops
 
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
+import cases
 import tsfast
-from tests.ops import cases
 from tsfast import ops
 
 

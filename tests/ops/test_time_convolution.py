@@ -2,7 +2,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tests.ops import cases
+import cases
 from tsfast import ops
 
 

@@ -53,7 +53,7 @@ def info(
     import torch
 
     from tsfast import backends
-    from tsfast.ops import _self_check
+    from tsfast.ops import _fused, _self_check
 
     facts: dict[str, Any] = {
         "tsfast": tsfast.__version__,
@@ -66,7 +66,7 @@ def info(
         else 1,
     }
     devices = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    ops: dict[str, dict[str, str]] = {op: {} for op in _self_check.PROBES}
+    ops: dict[str, dict[str, str]] = {op: {} for op in sorted(_fused.OPS)}
     failures = []
     for device in map(torch.device, devices):
         for op, row in ops.items():

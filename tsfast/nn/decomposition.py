@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.ops._checks import check_choice, check_int, check_sequence
+from tsfast.reference._tracing import is_exporting_to_onnx
 from tsfast.reference.parity_spectral_mix import fourier_basis
 
 # Which of the strongest frequencies give the period.
@@ -71,7 +72,7 @@ def _amplitudes(x: Tensor) -> Tensor:
     """`[batch, time // 2]`: summed over channels, for the frequencies from 1 up."""
     x = x.to(torch.promote_types(x.dtype, torch.float32))
     x = x - x[:, :1]  # A constant then has no rounding noise to find a period in.
-    if torch.onnx.is_in_onnx_export():
+    if is_exporting_to_onnx():
         analysis, _ = fourier_basis(x.shape[1], x.dtype, x.device)
         spectrum = (x.mT @ analysis).unflatten(2, (-1, 2))
     else:

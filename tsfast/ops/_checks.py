@@ -8,7 +8,6 @@ from torch import Tensor
 
 from tsfast.reference._tracing import may_read_back
 
-_PLAIN = (Tensor, torch.nn.Parameter)
 _FLOATS = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 
 
@@ -62,17 +61,7 @@ def check_shape(name: str, value: Tensor, shape: Sequence[int | None], meaning: 
 def check_weight(
     name: str, value: Tensor, like: Tensor, shape: Sequence[int | None], meaning: str
 ) -> None:
-    """`like` has passed `check_float`."""
-    # The usual case in one test, since an op has up to eight weights and may take 20 µs itself.
-    if not (
-        type(value) in _PLAIN
-        and value.dtype is like.dtype
-        and value.is_cpu
-        and like.is_cpu
-        and value.layout is torch.strided
-        and not value.is_nested
-    ):
-        check_float(name, value, like)
+    check_float(name, value, like)
     check_shape(name, value, shape, meaning)
 
 
@@ -94,7 +83,7 @@ def check_positive(name: str, value: Tensor) -> None:
 
 def check_int(name: str, value: int, least: int = 1, most: int | None = None) -> None:
     if type(value) is not int and (
-        isinstance(value, bool) or not isinstance(value, numbers.Integral | torch.SymInt)
+        isinstance(value, bool) or not isinstance(value, (numbers.Integral, torch.SymInt))
     ):
         raise TypeError(f"{name} must be an integer; got {value!r}")
     if value < least:

@@ -1,247 +1,188 @@
-"""What every fused op shares: allocation of gradients, autograd, and torch.library registration.
+"""The way from an op's function to its kernels.
 
-An op reaches its kernels in one of two ways. In eager mode a plain `autograd.Function` calls them,
-because the dispatcher's round trip costs more than a small kernel. When something traces the call
-(`torch.compile`, `torch.export`, a dispatch mode or a tensor subclass), it goes through the
-registered operators `tsfast::<name>_forward` and `tsfast::<name>_backward`.
+An op builds its declared `Arguments` and calls its `FusedOp`. The first call of a signature checks
+them, chooses a backend and makes a `Plan`. Later ones look that up, allocate and launch. A call
+without a signature, such as one that `torch.compile` traces, goes through the registered operators.
 """
 
-import importlib
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch._C import _any_requires_grad
 
 from tsfast import backends
+from tsfast.declarations._layout import Flat, declaration, named
+from tsfast.ops import _operators
+from tsfast.ops._kernels import (
+    Buffer,
+    CompiledKernel,
+    Kernel,
+    Options,
+    PythonKernel,
+    Tensors,
+    triton_module,
+)
+from tsfast.ops._plan import Plan, autograd_apply
+from tsfast.ops._seed import seed_tensor
+from tsfast.ops._signatures import known, remember, signature
 
-Tensors = Sequence[Any]  # Each item is a Tensor or None.
-Options = Sequence[float]
+A = TypeVar("A", bound=tuple[Any, ...])
 
-_LIBRARY = torch.library.Library("tsfast", "FRAGMENT")
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
-_HALF_TYPES = (torch.bfloat16, torch.float16)
+_CONTIGUOUS_ROLES = ("weight", "integers")
 
-OPS: dict[str, "FusedOp"] = {}
+OPS: dict[str, "FusedOp[Any]"] = {}
 
 
-class FusedOp:
-    """A forward and a backward kernel, with the same arguments on both fused backends."""
+class Probe(NamedTuple):
+    """For the self-check: the shapes of some tensors, and calls of the op on them."""
+
+    shapes: list[tuple[int, ...]]
+    call: Callable[..., Sequence[Tensor]]  # Takes `tsfast.ops` or `tsfast.reference` first.
+
+
+class _Route(NamedTuple):
+    """How calls of one signature run. Without a plan, they are left to the reference."""
+
+    plan: Plan | None = None
+    conversions: Sequence[tuple[int, torch.dtype, bool]] = ()
+    seed_place: int | None = None
+    narrows: bool = False
+
+
+class FusedOp(Generic[A]):
+    """A subclass says what is particular to one op. Its methods run once for each signature."""
 
     name: ClassVar[str]
-    kernels: ClassVar[str]  # Their name in `csrc/ops/` and `kernels/`.
-    inputs: ClassVar[tuple[str, ...]]
-    # The leading inputs that kernels take with any strides. The others are made contiguous float32.
-    activations: ClassVar[int] = 1
-    outputs: ClassVar[int] = 1
+    # Its module in `tsfast/declarations/`, and its kernels' name in `csrc/ops/` and `kernels/`.
+    declared_in: ClassVar[str]
+    probe: ClassVar[Probe]
+    # The tensors' names in the operators' schemas, if those are not the declared ones.
+    schema_names: ClassVar[Sequence[str] | None] = None
 
-    def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
-        return [_empty_contiguous(inputs[0]) for _ in range(self.outputs)]
+    def check(self, args: A) -> None:
+        """Raise `TypeError` or `ValueError`. Native code trusts whatever passes."""
 
-    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
-        """What forward leaves for backward, besides the inputs."""
-        return []
+    def check_values(self, args: A) -> None:
+        """The checks that read a tensor. This alone runs on every call."""
 
-    def run_forward(
-        self, backend: str, inputs: Tensors, outputs: Tensors, saved: Tensors, options: Options
-    ) -> None:
-        launch(backend, self.kernels, "forward", inputs, outputs, saved, (), options)
+    def triton_limit(self, args: A) -> str:
+        """Why the Triton kernels do not cover these shapes, if they do not."""
+        return ""
 
-    def run_backward(
-        self,
-        backend: str,
-        inputs: Tensors,
-        incoming: Tensors,
-        saved: Tensors,
-        grads: Tensors,
-        options: Options,
-    ) -> None:
-        launch(backend, self.kernels, "backward", inputs, incoming, saved, grads, options)
+    def reference_is_faster(self, args: A) -> bool:
+        """On a CPU. Only `auto` asks."""
+        return False
+
+    def drops(self, args: A) -> bool:
+        """Whether the kernel needs a seed."""
+        return False
+
+    def output_buffers(self, args: A) -> list[Buffer]:
+        """`args` are as the kernel gets them. The default is one output like the first tensor."""
+        return [(args[0].shape, args[0].dtype)]
+
+    def kernel(self, backend: str) -> Kernel:
+        if backend == "cpu":
+            return CompiledKernel(self.declared_in)
+        return PythonKernel(self.declaration, triton_module(self.declared_in))
 
     def __init__(self) -> None:
         OPS[self.name] = self
-        self._apply = _autograd_apply(self)
-        self._operator = _register(self)
+        self.declaration = declaration(self.declared_in)
+        self._apply = autograd_apply(type(self).__name__.lstrip("_"))
+        self._operator, self._takes_list = _operators.register(self)
 
-    def __call__(self, backend: str, inputs: Tensors, options: Options) -> Sequence[Tensor]:
-        """The outputs, in the dtype of the first input."""
-        dtype = inputs[0].dtype
-        compiling = torch.compiler.is_compiling()
-        traced = compiling or torch._C._len_torch_dispatch_stack() > 0
-        needs_grad = False
-        prepared = []
-        for index, tensor in enumerate(inputs):
-            if tensor is not None:
-                is_weight = index >= self.activations
-                if tensor.dtype in _HALF_TYPES and (is_weight or backend == "cpu"):
-                    tensor = tensor.float()
-                if is_weight:
-                    tensor = tensor.contiguous()
-                needs_grad = needs_grad or tensor.requires_grad
-                traced = traced or type(tensor) not in _PLAIN_TYPES or tensor.is_neg()
-            prepared.append(tensor)
-        save = needs_grad and torch.is_grad_enabled()
-        if traced:
-            numbers = [float(option) for option in options]
-            outputs = self._operator(*prepared, numbers, backend, save)[: self.outputs]
-        elif save:
-            outputs = self._apply(backend, options, *prepared)
-        else:
-            outputs = self.forward(backend, prepared, options, save=False)[0]
-        return outputs if outputs[0].dtype == dtype else [output.to(dtype) for output in outputs]
-
-    def restored(self, inputs: Tensors) -> Tensors:
-        """Inputs that went through a compiler or a saved-tensor hook may have changed layout."""
-        weights = inputs[self.activations :]
-        return [*inputs[: self.activations], *[w if w is None else w.contiguous() for w in weights]]
-
-    def forward(
-        self, backend: str, inputs: Tensors, options: Options, save: bool, clear: bool = False
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        outputs = self.allocate_outputs(inputs, options)
-        saved = self.allocate_saved(backend, inputs, options) if save else []
-        if clear:  # An operator's results must be a function of its inputs, slack included.
-            for tensor in saved:
-                tensor.zero_()
-        if outputs[0].numel():
-            self.run_forward(backend, inputs, outputs, saved, options)
-        return outputs, saved
-
-    def backward(
-        self,
-        backend: str,
-        inputs: Tensors,
-        incoming: Tensors,
-        saved: Tensors,
-        needs: Sequence[bool],
-        options: Options,
-    ) -> list[Tensor | None]:
-        grads = _allocate_grads(inputs, needs)
-        incoming = [None if grad is None else grad.resolve_neg() for grad in incoming]
-        if any(grad is not None and grad.numel() for grad in incoming):
-            self.run_backward(backend, inputs, incoming, saved, grads, options)
-            return grads
-        return [None if grad is None else grad.zero_() for grad in grads]
-
-
-def launch(
-    backend: str,
-    name: str,
-    direction: str,
-    inputs: Tensors,
-    outputs: Tensors,
-    saved: Tensors,
-    grads: Tensors,
-    options: Options,
-) -> None:
-    if backend == "cpu":
-        build = getattr(backends.extension, backends.instruction_set())
-        kernel = getattr(build, f"{name}_{direction}")
-        kernel(inputs, outputs, saved, grads, options, torch.get_num_threads())
-        return
-    kernel = getattr(importlib.import_module(f"tsfast.kernels.{name}"), direction)
-    with torch.cuda.device_of(inputs[0]):
-        if direction == "forward":
-            kernel(inputs, outputs, saved, options)
-        else:
-            kernel(inputs, outputs, saved, grads, options)
-
-
-def _empty_contiguous(like: Tensor) -> Tensor:
-    return torch.empty_like(like) if like.is_contiguous() else like.new_empty(like.shape)
-
-
-def _allocate_grads(inputs: Tensors, needs: Sequence[bool]) -> list[Tensor | None]:
-    return [
-        _empty_contiguous(tensor) if needed else None
-        for tensor, needed in zip(inputs, needs, strict=True)
-    ]
-
-
-def _refuse_second_derivatives(op: FusedOp) -> None:
-    if torch.is_grad_enabled():
-        raise RuntimeError(
-            f"the fused {op.name} has no second derivative, which create_graph=True asks for; "
-            'run the forward pass under tsfast.use_backend("reference")'
+    def __call__(self, args: A, seed: int | None = None) -> Sequence[Tensor] | None:
+        """The outputs, in the dtype of the first tensor, or None if the reference is to run."""
+        key, tensors = signature(self.name, args, seed is None)
+        if key is None:
+            return self._through_operator(args, seed)
+        plan, conversions, seed_place, narrows = known.get(key) or remember(
+            key, self._route(args, seed)
         )
+        self.check_values(args)
+        if plan is None:
+            return None
+        first = tensors[0]
+        if conversions:
+            _convert(tensors, conversions)
+        if seed_place is not None:
+            tensors[seed_place] = seed_tensor(seed, first)
+        if torch.is_grad_enabled() and _any_requires_grad(*tensors):
+            outputs: Sequence[Tensor] = self._apply(plan, *tensors)
+        else:
+            outputs = plan.forward(tensors)
+        return [output.to(first.dtype) for output in outputs] if narrows else outputs
+
+    def plan(self, backend: str, tensors: Tensors, options: Options) -> Plan:
+        """For the flat arguments, as the kernel gets them."""
+        args = self.named(tensors, options)
+        roles = Flat(self.declaration.arguments, args).roles
+        weights = [
+            place
+            for place, role in enumerate(roles)
+            if role in _CONTIGUOUS_ROLES and tensors[place] is not None
+        ]
+        outputs = self.output_buffers(args)
+        return Plan(self.name, self.kernel(backend), tensors, options, outputs, weights)
+
+    def named(self, tensors: Tensors, options: Options) -> A:
+        return named(self.declaration.arguments, iter(tensors), iter(options))
+
+    def _choose(self, args: A, seed: int | None) -> tuple[str, Flat]:
+        self.check(args)
+        flat = Flat(self.declaration.arguments, args)
+        backend = backends.select(self.name, args[0], self.triton_limit(args), flat.tensors)
+        # The reference is slow at a mask of a given seed.
+        may_choose = backend == "cpu" and seed is None and backends.is_free_to_choose()
+        return "reference" if may_choose and self.reference_is_faster(args) else backend, flat
+
+    def _route(self, args: A, seed: int | None) -> _Route:
+        backend, flat = self._choose(args, seed)
+        if backend == "reference":
+            return _Route()
+        conversions = _conversions(flat, backend)
+        with torch.no_grad():
+            _convert(flat.tensors, conversions)
+        plan = self.plan(backend, flat.tensors, flat.options)
+        narrows = any(dtype != args[0].dtype for _, dtype in plan.outputs)
+        seed_place = flat.roles.index("seed") if self.drops(args) else None
+        return _Route(plan, conversions, seed_place, narrows)
+
+    def _through_operator(self, args: A, seed: int | None) -> Sequence[Tensor] | None:
+        backend, flat = self._choose(args, seed)
+        self.check_values(args)
+        if backend == "reference":
+            return None
+        tensors, first = flat.tensors, args[0]
+        _convert(tensors, _conversions(flat, backend))
+        if self.drops(args):
+            tensors[flat.roles.index("seed")] = seed_tensor(seed, first)
+        save = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+        results = self._operator(
+            *([tensors] if self._takes_list else tensors), flat.options, backend, save
+        )
+        return [result.to(first.dtype) for result in results[: len(self.output_buffers(args))]]
 
 
-def _autograd_apply(op: FusedOp) -> Any:
-    count = len(op.inputs)
-
-    def forward(ctx: Any, backend: str, options: Options, *inputs: Tensor) -> tuple[Tensor, ...]:
-        outputs, saved = op.forward(backend, inputs, options, save=True)
-        ctx.backend, ctx.options = backend, options
-        ctx.save_for_backward(*inputs, *saved)
-        ctx.set_materialize_grads(False)
-        return tuple(outputs)
-
-    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        _refuse_second_derivatives(op)
-        tensors, needs = ctx.saved_tensors, ctx.needs_input_grad[2:]
-        inputs, saved = op.restored(tensors[:count]), [t.contiguous() for t in tensors[count:]]
-        return None, None, *op.backward(ctx.backend, inputs, incoming, saved, needs, ctx.options)
-
-    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
-    function: Any = type(type(op).__name__.lstrip("_"), (torch.autograd.Function,), methods)
-    # Function.apply only adds support for torch.func, which never gets here, and takes 10 µs.
-    return super(torch.autograd.Function, function).apply
+def _conversions(flat: Flat, backend: str) -> list[tuple[int, torch.dtype, bool]]:
+    """For each tensor that the kernel cannot take as it is: its place, dtype and contiguity."""
+    conversions = []
+    for place, role in enumerate(flat.roles):
+        tensor = flat.tensors[place]
+        if tensor is not None:
+            dtype = torch.int64 if role == "integers" else torch.float32
+            if role == "activation" and backend == "triton":
+                dtype = tensor.dtype
+            dense = role in _CONTIGUOUS_ROLES
+            if dtype != tensor.dtype or (dense and not tensor.is_contiguous()):
+                conversions.append((place, dtype, dense))
+    return conversions
 
 
-def _register(op: FusedOp) -> Any:
-    count = len(op.inputs)
-    tensors = ", ".join(f"Tensor? {name}" for name in op.inputs)
-    common = f"{tensors}, float[] options, str backend"
-    forward_name, backward_name = f"{op.name}_forward", f"{op.name}_backward"
-    _LIBRARY.define(f"{forward_name}({common}, bool save) -> Tensor[]")
-    _LIBRARY.define(
-        f"{backward_name}({common}, Tensor?[] incoming, Tensor[] saved, bool[] needs) -> Tensor[]"
-    )
-
-    def forward(*args: Any) -> list[Tensor]:
-        options, backend, save = args[count:]
-        outputs, saved = op.forward(backend, op.restored(args[:count]), options, save, clear=True)
-        return outputs + saved
-
-    def fake_forward(*args: Any) -> list[Tensor]:
-        options, backend, save = args[count:]
-        saved = op.allocate_saved(backend, args[:count], options) if save else []
-        return op.allocate_outputs(args[:count], options) + saved
-
-    def backward(*args: Any) -> list[Tensor]:
-        inputs = op.restored(args[:count])
-        options, backend, incoming, saved, needs = args[count:]
-        if not saved and op.allocate_saved(backend, inputs, options):  # Exported under no_grad.
-            saved = op.forward(backend, inputs, options, save=True)[1]
-        grads = op.backward(backend, inputs, incoming, saved, needs, options)
-        return [grad for grad in grads if grad is not None]
-
-    def fake_backward(*args: Any) -> list[Tensor]:
-        return [grad for grad in _allocate_grads(args[:count], args[-1]) if grad is not None]
-
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-        ctx.options, ctx.backend = inputs[count : count + 2]
-        ctx.mark_non_differentiable(*output[op.outputs :])
-        ctx.save_for_backward(*inputs[:count], *output[op.outputs :])
-        ctx.set_materialize_grads(False)
-
-    def differentiate(ctx: Any, incoming: list[Tensor]) -> tuple[Any, ...]:
-        _refuse_second_derivatives(op)
-        tensors, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:count])
-        operator = getattr(torch.ops.tsfast, backward_name)
-        rest = (ctx.options, ctx.backend, incoming[: op.outputs], list(tensors[count:]), needs)
-        grads = iter(operator(*tensors[:count], *rest))
-        # PyTorch counts an empty list of options as a list of tensors.
-        no_options: Any = None if ctx.options else []
-        return *(next(grads) if needed else None for needed in needs), no_options, None, None
-
-    for name, real, fake in (
-        (forward_name, forward, fake_forward),
-        (backward_name, backward, fake_backward),
-    ):
-        _LIBRARY.impl(name, real, "CompositeExplicitAutograd")
-        torch.library.register_fake(f"tsfast::{name}", fake, lib=_LIBRARY)
-    torch.library.register_autograd(
-        f"tsfast::{forward_name}", differentiate, setup_context=setup_context, lib=_LIBRARY
-    )
-    return getattr(torch.ops.tsfast, forward_name).default
+def _convert(tensors: list[Any], conversions: Sequence[tuple[int, torch.dtype, bool]]) -> None:
+    for place, dtype, dense in conversions:
+        converted = tensors[place].to(dtype)
+        tensors[place] = converted.contiguous() if dense else converted

@@ -1,4 +1,4 @@
-"""The seed of a fused kernel's dropout mask."""
+"""The rate and the seed of a fused kernel's dropout mask."""
 
 import torch
 from torch import Tensor
@@ -8,10 +8,18 @@ from tsfast.ops._checks import check_int, check_number
 _SEEDS = 2**63 - 1
 
 
-def check_dropout(probability: float, seed: int | None) -> None:
-    check_number("dropout", probability, 0, 1)
+def check_seed(seed: int | None) -> None:
+    """A seed is no part of a signature, since it may differ on every call."""
     if seed is not None:
         check_int("seed", seed, least=0, most=_SEEDS)
+
+
+def rate_in_effect(probability: float, training: bool) -> float:
+    """Zero outside training. The op's own check then never sees the rate, so this checks it."""
+    if training:
+        return probability
+    check_number("dropout", probability, 0, 1)
+    return 0.0
 
 
 def seed_tensor(seed: int | None, like: Tensor) -> Tensor:

@@ -1,60 +1,60 @@
 """Batched Gaussian draws through a Cholesky factor."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tsfast import backends, reference
+from tsfast.declarations.cholesky_sample import Arguments, Path
 from tsfast.ops._checks import check_float, check_number, check_positive
-from tsfast.ops._fused import FusedOp, Options, Tensors
+from tsfast.ops._fused import FusedOp, Probe
+from tsfast.ops._kernels import Buffer
+from tsfast.ops._signatures import per_signature
 from tsfast.reference.cholesky_sample import report_failures
 
-# The kernels know the first four by these numbers.
-DENSE, RANK_ONE, LOW_RANK, COVARIANCE, LAPACK = range(5)
+__all__ = ["cholesky_sample", "covariance_sample"]
+
 MAX_DENSE_SIZE = 64
 MAX_TRITON_RANK = 32
 
 
-def choose_path(batch: int, size: int, rank: int) -> int:
-    """The fastest path on the CPU. benchmarks/test_crossovers.py times each rule."""
+def choose_path(batch: int, size: int, rank: int) -> Path | None:
+    """The fastest path on the CPU, or None for LAPACK. benchmarks/test_crossovers.py times each."""
     if rank == 1:
-        return RANK_ONE
+        return "rank one"
     if size <= MAX_DENSE_SIZE:
-        return LOW_RANK if size >= 8 * rank and size > 16 else DENSE
+        return "low rank" if size >= 8 * rank and size > 16 else "dense"
     # The scan takes as long for one problem as for a vector of eight.
-    return LOW_RANK if 36 * rank * rank <= min(batch, 8) * size * size else LAPACK
+    return "low rank" if 36 * rank * rank <= min(batch, 8) * size * size else None
 
 
-class _CholeskySample(FusedOp):
-    name = kernels = "cholesky_sample"
-    inputs = ("mean", "factor", "noise", "diag")
-    activations = 4
+def _each_path(module: Any, mean: Tensor, factor: Tensor, noise: Tensor) -> Sequence[Tensor]:
+    return [
+        module.cholesky_sample(mean[:, :n], factor[:, :n, :rank], noise[..., :n])
+        for n, rank in [(5, 4), (70, 1), (70, 2)]
+    ]
 
-    def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
-        return [inputs[0].new_empty(inputs[2].shape)]
 
-    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
-        """The files of kernels/cholesky_sample say what each path keeps. The CPU keeps nothing."""
-        if backend != "triton":
-            return []
-        (count, size, rank), draws, path = inputs[1].shape, inputs[2].shape[1], options[0]
-        shapes = [(size, size)]
-        if path == RANK_ONE:
-            shapes = [(1, size), (draws, size)]
-        elif path == LOW_RANK:
-            shapes = [(size, rank + 1), (rank + draws, rank)]
-        dtype = torch.float64 if path == LOW_RANK else torch.float32
-        return [inputs[0].new_empty((count, *shape), dtype=dtype) for shape in shapes]
+class _CholeskySample(FusedOp[Arguments]):
+    name = declared_in = "cholesky_sample"
+    probe = Probe([(2, 70), (2, 70, 4), (2, 2, 70)], _each_path)
+
+    def output_buffers(self, args: Arguments) -> list[Buffer]:
+        return [(args.noise.shape, args.mean.dtype)]
 
 
 class _CovarianceSample(_CholeskySample):
     name = "covariance_sample"
-    outputs = 2
+    probe = Probe(
+        [(2, 4), (2, 4, 9), (2, 2, 4)],
+        lambda module, mean, root, noise: [module.covariance_sample(mean, root @ root.mT, noise)],
+    )
 
-    def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
-        report = inputs[0].new_zeros((inputs[0].shape[0], 2), dtype=torch.float32)
-        return [*super().allocate_outputs(inputs, options), report]
+    def output_buffers(self, args: Arguments) -> list[Buffer]:
+        return [(args.noise.shape, args.mean.dtype), ((args.mean.shape[0], 2), torch.float32)]
 
 
 _FROM_FACTOR, _FROM_COVARIANCE = _CholeskySample(), _CovarianceSample()
@@ -73,6 +73,27 @@ def cholesky_sample(
         noise: `[..., draws, n]`, standard normal for Gaussian draws. The result has this shape.
         diag: A positive number, or a positive tensor that broadcasts to `[..., n]`.
     """
+    leading, path = _check_factor(mean, factor, noise, diag)
+    if isinstance(diag, Tensor):
+        check_positive("diag", diag)
+    outputs = None
+    if path is not None:
+        flat = _flattened(leading, mean, factor, noise)
+        if isinstance(diag, Tensor):
+            args = Arguments(*flat, _flat(diag, leading, mean.shape[-1]), path, 0)
+        else:
+            args = Arguments(*flat, None, path, diag)
+        outputs = _FROM_FACTOR(args)
+    if outputs is None:
+        return reference.cholesky_sample(mean, factor, noise, diag=diag)
+    return outputs[0] if len(leading) == 1 else outputs[0].view(*leading, *noise.shape[-2:])
+
+
+@per_signature
+def _check_factor(
+    mean: Tensor, factor: Tensor, noise: Tensor, diag: float | Tensor
+) -> tuple[tuple[int, ...], Path | None]:
+    """The shape that the leading axes broadcast to, and the kernels' path if they have one."""
     leading = _leading_shape(mean, "factor", factor, noise)
     size, rank = factor.shape[-2:]
     if isinstance(diag, Tensor):
@@ -80,24 +101,15 @@ def cholesky_sample(
         wanted = (*leading, size)
         if diag.shape != wanted and _broadcast(diag.shape, wanted) != wanted:
             raise ValueError(f"diag must broadcast to {list(wanted)}; got shape {list(diag.shape)}")
-        check_positive("diag", diag)
     else:
         check_number("diag", diag, 0, 1e38, above=True)
     too_large = size > MAX_DENSE_SIZE and rank > MAX_TRITON_RANK
     limit = f"it needs n up to {MAX_DENSE_SIZE}, or a rank up to {MAX_TRITON_RANK}"
     backend = backends.select("cholesky_sample", mean, limit if too_large else "")
     if backend == "triton":
-        path = RANK_ONE if rank == 1 else DENSE if size <= MAX_DENSE_SIZE else LOW_RANK
-    else:
-        path = choose_path(math.prod(leading), size, rank) if backend == "cpu" else LAPACK
-    if path == LAPACK:
-        return reference.cholesky_sample(mean, factor, noise, diag=diag)
-    inputs = _flattened(leading, mean, factor, noise)
-    if isinstance(diag, Tensor):
-        draws = _FROM_FACTOR(backend, (*inputs, _flat(diag, leading, size)), (path, 0))[0]
-    else:
-        draws = _FROM_FACTOR(backend, (*inputs, None), (path, diag))[0]
-    return draws if len(leading) == 1 else draws.view(*leading, *noise.shape[-2:])
+        wide: Path = "dense" if size <= MAX_DENSE_SIZE else "low rank"
+        return leading, "rank one" if rank == 1 else wide
+    return leading, choose_path(math.prod(leading), size, rank) if backend == "cpu" else None
 
 
 def covariance_sample(
@@ -114,19 +126,31 @@ def covariance_sample(
         check: The warning and the error make a GPU wait for the host. Without `check`, and in a
             compiled or captured graph, there is neither, and a matrix that fails gives NaN.
     """
+    leading, has_kernel = _check_covariance(mean, covariance, noise)
+    outputs = None
+    if has_kernel:
+        flat = _flattened(leading, mean, covariance, noise)
+        outputs = _FROM_COVARIANCE(Arguments(*flat, None, "covariance", 0))
+    if outputs is None:
+        return reference.covariance_sample(mean, covariance, noise, check=check)
+    draws, report = outputs
+    if check:
+        report_failures(*report.detach().view(*leading, 2).unbind(-1))
+    return draws.view(*leading, *noise.shape[-2:])
+
+
+@per_signature
+def _check_covariance(
+    mean: Tensor, covariance: Tensor, noise: Tensor
+) -> tuple[tuple[int, ...], bool]:
+    """The shape that the leading axes broadcast to, and whether a kernel serves the call."""
     leading = _leading_shape(mean, "covariance", covariance, noise)
     size = mean.shape[-1]
     if covariance.shape[-1] != size:
         raise ValueError(f"covariance must be [..., {size}, {size}]; got {list(covariance.shape)}")
     limit = f"it needs n up to {MAX_DENSE_SIZE}" if size > MAX_DENSE_SIZE else ""
     backend = backends.select("covariance_sample", mean, limit)
-    if backend == "reference" or size > MAX_DENSE_SIZE:
-        return reference.covariance_sample(mean, covariance, noise, check=check)
-    inputs = (*_flattened(leading, mean, covariance, noise), None)
-    draws, report = _FROM_COVARIANCE(backend, inputs, (COVARIANCE, 0))
-    if check:
-        report_failures(*report.detach().view(*leading, 2).unbind(-1))
-    return draws.view(*leading, *noise.shape[-2:])
+    return leading, backend != "reference" and size <= MAX_DENSE_SIZE
 
 
 def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -168,7 +192,9 @@ def _flat(tensor: Tensor, leading: tuple[int, ...], *trailing: int) -> Tensor:
     return tensor.expand(*leading, *trailing).reshape(flat)
 
 
-def _flattened(leading: tuple[int, ...], mean: Tensor, matrix: Tensor, noise: Tensor) -> Tensors:
+def _flattened(
+    leading: tuple[int, ...], mean: Tensor, matrix: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     return (
         _flat(mean, leading, mean.shape[-1]),
         _flat(matrix, leading, *matrix.shape[-2:]),

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from tsfast import backends, reference
+from tsfast import reference
+from tsfast.declarations.decompose import Arguments
 from tsfast.ops._checks import (
     check_int,
     check_mask,
@@ -12,22 +13,36 @@ from tsfast.ops._checks import (
     check_shape,
     check_tensor,
 )
-from tsfast.ops._fused import FusedOp, Options, Tensors
+from tsfast.ops._fused import FusedOp, Probe
+from tsfast.ops._kernels import Buffer
+
+__all__ = ["decompose"]
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 _MAX_WINDOW = 2**31 - 1
 
 
-class _Decompose(FusedOp):
-    name = kernels = "decompose"
-    inputs = ("x", "mask", "windows")
-    activations = 2
-    outputs = 2
+class _Decompose(FusedOp[Arguments]):
+    name = declared_in = "decompose"
+    probe = Probe([(2, 12, 3)], lambda module, x: module.decompose(x, 4))
 
-    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
-        """Triton keeps the number of observed points in each window."""
-        mask = inputs[1]
-        return [mask.new_empty(mask.shape)] if backend == "triton" and mask is not None else []
+    def check(self, args: Arguments) -> None:
+        x, windows = args.x, args.windows
+        check_sequence("x", x)
+        check_mask(args.mask, x)
+        if windows is None:
+            return check_int("window", args.window, most=_MAX_WINDOW)
+        check_tensor("window", windows, x)
+        if windows.dtype not in _INTEGERS:
+            raise TypeError(f"window must be an int or an integer tensor; got {windows.dtype}")
+        check_shape("window", windows, x.shape[:1], "[batch]")
+
+    def check_values(self, args: Arguments) -> None:
+        if args.windows is not None:
+            check_positive("window", args.windows)
+
+    def output_buffers(self, args: Arguments) -> list[Buffer]:
+        return [(args.x.shape, args.x.dtype)] * 2
 
 
 _OP = _Decompose()
@@ -46,19 +61,10 @@ def decompose(
         mask: True where `x` is observed. The trend then averages observed points alone, and is 0
             where a window holds none.
     """
-    check_sequence("x", x)
-    check_mask(mask, x)
     if isinstance(window, Tensor):
-        check_tensor("window", window, x)
-        if window.dtype not in _INTEGERS:
-            raise TypeError(f"window must be an int or an integer tensor; got {window.dtype}")
-        check_shape("window", window, x.shape[:1], "[batch]")
-        check_positive("window", window)
+        outputs = _OP(Arguments(x, mask, window, 0))
     else:
-        check_int("window", window, most=_MAX_WINDOW)
-    backend = backends.select("decompose", x)
-    if backend == "reference":
+        outputs = _OP(Arguments(x, mask, None, window))
+    if outputs is None:
         return reference.decompose(x, window, mask=mask)
-    windows, size = (window.long(), 0) if isinstance(window, Tensor) else (None, window)
-    seasonal, trend = _OP(backend, (x, None if mask is None else mask.float(), windows), (size,))
-    return seasonal, trend
+    return outputs[0], outputs[1]

@@ -2,22 +2,28 @@
 
 from torch import Tensor
 
-from tsfast import backends, reference
+from tsfast import reference
+from tsfast.declarations.instance_norm import Arguments
 from tsfast.ops._checks import check_mask, check_number, check_sequence
-from tsfast.ops._fused import FusedOp, Options, Tensors
+from tsfast.ops._fused import FusedOp, Probe
+from tsfast.ops._kernels import Buffer
+
+__all__ = ["instance_norm"]
 
 
-class _InstanceNorm(FusedOp):
-    name = kernels = "instance_norm"
-    inputs = ("x", "mask")
-    activations = 2
-    outputs = 3
+class _InstanceNorm(FusedOp[Arguments]):
+    name = declared_in = "instance_norm"
+    probe = Probe([(2, 12, 3)], lambda module, x: module.instance_norm(x))
 
-    def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
-        x = inputs[0]
-        batch, _, channels = shape = x.shape
-        statistic = (batch, 1, channels)
-        return [x.new_empty(shape), x.new_empty(statistic), x.new_empty(statistic)]
+    def check(self, args: Arguments) -> None:
+        check_sequence("x", args.x)
+        check_mask(args.mask, args.x)
+        check_number("eps", args.eps, 0, 1e30)
+
+    def output_buffers(self, args: Arguments) -> list[Buffer]:
+        batch, _, channels = args.x.shape
+        statistic = ((batch, 1, channels), args.x.dtype)
+        return [(args.x.shape, args.x.dtype), statistic, statistic]
 
 
 _OP = _InstanceNorm()
@@ -32,11 +38,7 @@ def instance_norm(
     `normalised * std + mean` undoes it. All three carry gradients. With `mask`, true where `x` is
     observed, the statistics use observed points alone and `normalised` is 0 at the others.
     """
-    check_sequence("x", x)
-    check_mask(mask, x)
-    check_number("eps", eps, 0, 1e30)
-    backend = backends.select("instance_norm", x)
-    if backend == "reference":
+    outputs = _OP(Arguments(x, mask, eps))
+    if outputs is None:
         return reference.instance_norm(x, mask=mask, eps=eps)
-    normalised, mean, std = _OP(backend, (x, None if mask is None else mask.float()), (eps,))
-    return normalised, mean, std
+    return outputs[0], outputs[1], outputs[2]

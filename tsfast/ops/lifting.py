@@ -1,45 +1,71 @@
 """One level of the lifting scheme, in either direction."""
 
-import torch
+from collections.abc import Sequence
+from typing import Any, cast
+
 from torch import Tensor
 
-from tsfast import backends, reference
+from tsfast import reference
+from tsfast.declarations import lifting as declared
+from tsfast.declarations.lifting import Arguments
 from tsfast.ops._checks import check_choice, check_sequence, check_shape, check_weight
-from tsfast.ops._fused import FusedOp, Options, Tensors
+from tsfast.ops._fused import FusedOp, Probe
+from tsfast.ops._kernels import Buffer
 from tsfast.reference.lifting import Filter, NormalisedFilter, PlainFilter, TwoLayerFilter
 
+__all__ = ["NormalisedFilter", "PlainFilter", "TwoLayerFilter", "lifting_merge", "lifting_split"]
+
 ACTIVATIONS = ("identity", "tanh", "gelu")
-# With the activations, these are the kernels' filter kinds.
-_NORMALISED, _TWO_LAYER = 3, 4
+_PROBE_FILTERS = [(3, 1, 3), (3,), (3, 6), (3, 6), (6, 1, 4), (6,), (3, 2, 1), (3,)]
 
 
-class _Lifting(FusedOp):
-    kernels = "lifting"
-    inputs = ("x", "detail", *(f"{name}{i}" for name in ("predict", "update") for i in range(4)))
-    activations = 2
+def _probe_filters(tensors: Sequence[Tensor]) -> tuple[Filter, Filter]:
+    return NormalisedFilter(*tensors[:4]), TwoLayerFilter(*tensors[4:])
 
-    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
-        """Triton keeps the result of the first step."""
-        batch, length, channels = inputs[0].shape
-        shape = (batch, length // 2 if inputs[1] is None else length, channels)
-        return [inputs[0].new_empty(shape, dtype=torch.float32)] if backend == "triton" else []
+
+class _Lifting(FusedOp[Arguments]):
+    declared_in = "lifting"
+    schema_names = ("x", "detail", *(f"{of}{i}" for of in ("predict", "update") for i in range(4)))
 
 
 class _Split(_Lifting):
     name = "lifting_split"
-    outputs = 2
+    probe = Probe(
+        [(2, 12, 3), *_PROBE_FILTERS],
+        lambda module, x, *rest: module.lifting_split(x, *_probe_filters(rest)),
+    )
 
-    def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
-        batch, length, channels = inputs[0].shape
-        return [inputs[0].new_empty((batch, length // 2, channels)) for _ in range(2)]
+    def check(self, args: Arguments) -> None:
+        check_sequence("x", args.x)
+        length = args.x.shape[1]
+        if length % 2:
+            raise ValueError(f"x must have an even number of steps; got {length}")
+        check_filter("predict", args.predict, args.x, length // 2)
+        check_filter("update", args.update, args.x, length // 2)
+
+    def output_buffers(self, args: Arguments) -> list[Buffer]:
+        batch, length, channels = args.x.shape
+        return [((batch, length // 2, channels), args.x.dtype)] * 2
 
 
 class _Merge(_Lifting):
     name = "lifting_merge"
+    probe = Probe(
+        [(2, 6, 3), (2, 6, 3), *_PROBE_FILTERS],
+        lambda module, a, d, *rest: [module.lifting_merge(a, d, *_probe_filters(rest))],
+    )
 
-    def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
-        batch, half, channels = inputs[0].shape
-        return [inputs[0].new_empty((batch, 2 * half, channels))]
+    def check(self, args: Arguments) -> None:
+        detail: Any = args.detail
+        check_sequence("approximation", args.x)
+        check_sequence("detail", detail, args.x)
+        check_shape("detail", detail, args.x.shape, "the shape of approximation")
+        check_filter("predict", args.predict, detail, detail.shape[1])
+        check_filter("update", args.update, detail, detail.shape[1])
+
+    def output_buffers(self, args: Arguments) -> list[Buffer]:
+        batch, half, channels = args.x.shape
+        return [((batch, 2 * half, channels), args.x.dtype)]
 
 
 _SPLIT, _MERGE = _Split(), _Merge()
@@ -56,18 +82,11 @@ def lifting_split(
 
     A filter is a `PlainFilter`, a `NormalisedFilter` or a `TwoLayerFilter`. It pads by reflection.
     """
-    check_sequence("x", x)
-    length = x.shape[1]
-    if length % 2:
-        raise ValueError(f"x must have an even number of steps; got {length}")
-    predict_kind, predict_tensors = _unpacked("predict", predict, x, length // 2)
-    update_kind, update_tensors = _unpacked("update", update, x, length // 2)
-    backend = backends.select("lifting_split", x)
-    if backend == "reference":
+    filters = declared_filter("predict", predict), declared_filter("update", update)
+    outputs = _SPLIT(Arguments(x, None, False, bool(update_first), *filters))
+    if outputs is None:
         return reference.lifting_split(x, predict, update, update_first=update_first)
-    options = (0, bool(update_first), predict_kind, update_kind)
-    approximation, detail = _SPLIT(backend, (x, None, *predict_tensors, *update_tensors), options)
-    return approximation, detail
+    return outputs[0], outputs[1]
 
 
 def lifting_merge(
@@ -79,44 +98,43 @@ def lifting_merge(
     update_first: bool = False,
 ) -> Tensor:
     """Undo `lifting_split`: with the same filters and order, it returns the input to rounding."""
-    check_sequence("approximation", approximation)
-    check_sequence("detail", detail, approximation)
-    check_shape("detail", detail, approximation.shape, "the shape of approximation")
-    predict_kind, predict_tensors = _unpacked("predict", predict, detail, detail.shape[1])
-    update_kind, update_tensors = _unpacked("update", update, detail, detail.shape[1])
-    backend = backends.select("lifting_merge", approximation)
-    if backend == "reference":
+    filters = declared_filter("predict", predict), declared_filter("update", update)
+    outputs = _MERGE(Arguments(approximation, detail, True, bool(update_first), *filters))
+    if outputs is None:
         return reference.lifting_merge(
             approximation, detail, predict, update, update_first=update_first
         )
-    options = (1, bool(update_first), predict_kind, update_kind)
-    return _MERGE(backend, (approximation, detail, *predict_tensors, *update_tensors), options)[0]
+    return outputs[0]
 
 
-def _unpacked(name: str, spec: Filter, like: Tensor, half: int) -> tuple[int, Tensors]:
-    """Check a filter, and return its kind and its four tensors."""
-    channels = like.shape[2]
+def declared_filter(name: str, spec: Filter) -> declared.Filter:
+    if isinstance(spec, NormalisedFilter):
+        return declared.Filter("normalised", *spec)
     if isinstance(spec, TwoLayerFilter):
-        maps, meaning = 2 * channels, "2 * channels"
-    elif isinstance(spec, PlainFilter | NormalisedFilter):
-        maps, meaning = channels, "channels"
-    else:
-        raise TypeError(
-            f"{name} must be a PlainFilter, NormalisedFilter or TwoLayerFilter from tsfast.ops; "
-            f"got {type(spec).__name__}"
-        )
+        return declared.Filter("two-layer", *spec)
+    if isinstance(spec, PlainFilter):
+        kind: Any = spec.activation
+        check_choice(f"{name}.activation", kind, ACTIVATIONS)
+        return declared.Filter(kind, spec.weight, spec.bias)
+    raise TypeError(
+        f"{name} must be a PlainFilter, NormalisedFilter or TwoLayerFilter from tsfast.ops; "
+        f"got {type(spec).__name__}"
+    )
+
+
+def check_filter(name: str, spec: declared.Filter, like: Tensor, half: int) -> None:
+    channels = like.shape[2]
+    maps, meaning = (
+        (2 * channels, "2 * channels") if spec.kind == "two-layer" else (channels, "channels")
+    )
     check_weight(f"{name}.weight", spec.weight, like, (maps, 1, None), f"[{meaning}, 1, taps]")
     if spec.bias is not None:
         check_weight(f"{name}.bias", spec.bias, like, (maps,), f"[{meaning}]")
-    if isinstance(spec, PlainFilter):
-        check_choice(f"{name}.activation", spec.activation, ACTIVATIONS)
-        return ACTIVATIONS.index(spec.activation), (spec.weight, spec.bias, None, None)
-    if isinstance(spec, NormalisedFilter):
+    weight, bias = cast(Tensor, spec.second_weight), cast(Tensor, spec.second_bias)
+    if spec.kind == "normalised":
         shape, meaning = (channels, half), "[channels, time / 2]"
-        check_weight(f"{name}.norm_weight", spec.norm_weight, like, shape, meaning)
-        check_weight(f"{name}.norm_bias", spec.norm_bias, like, shape, meaning)
-        return _NORMALISED, spec
-    pointwise = (channels, 2, 1)
-    check_weight(f"{name}.second_weight", spec.second_weight, like, pointwise, "[channels, 2, 1]")
-    check_weight(f"{name}.second_bias", spec.second_bias, like, (channels,), "[channels]")
-    return _TWO_LAYER, spec
+        check_weight(f"{name}.norm_weight", weight, like, shape, meaning)
+        check_weight(f"{name}.norm_bias", bias, like, shape, meaning)
+    elif spec.kind == "two-layer":
+        check_weight(f"{name}.second_weight", weight, like, (channels, 2, 1), "[channels, 2, 1]")
+        check_weight(f"{name}.second_bias", bias, like, (channels,), "[channels]")

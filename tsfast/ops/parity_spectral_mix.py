@@ -1,14 +1,22 @@
 """The core of SCA-Net's attention: mixing the spectra of the even and the odd steps."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from tsfast import backends, reference
+from tsfast import reference
+from tsfast.declarations import real_transform, spectral_product
+from tsfast.declarations.parity_spectral_mix import Arguments, Outputs
 from tsfast.ops._checks import check_sequence, check_weight
-from tsfast.ops._fused import FusedOp, Options, Tensors, launch
+from tsfast.ops._fused import FusedOp, Probe
+from tsfast.ops._kernels import Buffer, Kernel, NamedCompiledKernel, PythonKernel, triton_module
+from tsfast.ops._signatures import per_signature
 from tsfast.reference.parity_spectral_mix import fourier_basis
+
+__all__ = ["parity_spectral_mix"]
 
 # Up to this many steps in each half, the CPU transforms by a matrix product. That reads and writes
 # the interleaved layout in place, where an FFT needs a transposed copy on each side.
@@ -24,85 +32,84 @@ def _bases(half: int) -> list[Tensor]:
     return [analysis.permute(2, 1, 0).contiguous(), synthesis.permute(2, 0, 1).contiguous()]
 
 
-def _analyse(backend: str, x: Tensor, spectra: Tensor) -> Tensor:
-    """Fill `spectra`, `[batch, parity, channels, 2M]`."""
-    batch, length, channels = x.shape
-    pairs = x.detach().reshape(batch, length // 2, 2 * channels)
-    rows = spectra.view(batch, 2 * channels, -1)
-    if backend == "cpu" and length <= 2 * MAX_PRODUCT_STEPS:
-        launch(
-            backend,
-            "real_transform",
-            "forward",
-            (pairs, _bases(length // 2)[0]),
-            (rows,),
-            (),
-            (),
-            (),
-        )
-    else:
-        torch.fft.rfft(pairs.mT.float(), out=torch.view_as_complex(rows.unflatten(2, (-1, 2))))
-    return spectra
+def _spectra_buffer(args: Arguments) -> Buffer:
+    """`[batch, parity, channels, 2M]`."""
+    return (args.x.shape[0], 2, args.x.shape[2], 2 * args.weight.shape[4]), torch.float32
 
 
-def _synthesise(backend: str, spectra: Tensor, x: Tensor) -> None:
-    batch, length, channels = x.shape
-    pairs = x.view(batch, length // 2, 2 * channels)
-    rows = spectra.view(batch, 2 * channels, -1)
-    if backend == "cpu" and length <= 2 * MAX_PRODUCT_STEPS:
-        launch(
-            backend,
-            "real_transform",
-            "backward",
-            (rows, _bases(length // 2)[1]),
-            (pairs,),
-            (),
-            (),
-            (),
-        )
-    else:
-        complex_rows = torch.view_as_complex(rows.unflatten(2, (-1, 2)))
-        pairs.copy_(torch.fft.irfft(complex_rows, n=length // 2).mT)
+def _new_spectra(args: Arguments) -> Tensor:
+    shape, dtype = _spectra_buffer(args)
+    return args.x.new_empty(shape, dtype=dtype)
 
 
-def _new_spectra(inputs: Tensors) -> Tensor:
-    x, weight, _ = inputs
-    return x.new_empty((x.shape[0], 2, x.shape[2], 2 * weight.shape[4]), dtype=torch.float32)
+class _Steps:
+    """A transform, the kernel of `spectral_product`, and the inverse transform."""
 
+    def __init__(self, backend: str) -> None:
+        load = NamedCompiledKernel if backend == "cpu" else triton_module
+        self._product = load("spectral_product")
+        self._transform = load("real_transform") if backend == "cpu" else None
 
-class _ParitySpectralMix(FusedOp):
-    name = kernels = "parity_spectral_mix"
-    inputs = ("x", "weight", "bias")
+    def saved_buffers(self, args: Arguments) -> list[Buffer]:
+        return [_spectra_buffer(args)]
 
-    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
-        return [_new_spectra(inputs)]
+    def forward(self, args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+        spectra, mixed = saved[0] if saved else _new_spectra(args), _new_spectra(args)
+        self._analyse(args.x, spectra)
+        inner = spectral_product.Arguments(spectra, args.weight, args.bias, args.x.shape[1] // 2)
+        self._product.forward(inner, spectral_product.Outputs(mixed), ())
+        self._synthesise(mixed, outputs.y)
 
-    def run_forward(
-        self, backend: str, inputs: Tensors, outputs: Tensors, saved: Tensors, options: Options
-    ) -> None:
-        spectra = _analyse(backend, inputs[0], saved[0] if saved else _new_spectra(inputs))
-        mixed, steps = _new_spectra(inputs), (inputs[0].shape[1] // 2,)
-        launch(backend, self.kernels, "forward", (spectra, *inputs[1:]), (mixed,), (), (), steps)
-        _synthesise(backend, mixed, outputs[0])
-
-    def run_backward(
-        self,
-        backend: str,
-        inputs: Tensors,
-        incoming: Tensors,
-        saved: Tensors,
-        grads: Tensors,
-        options: Options,
+    def backward(
+        self, args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments
     ) -> None:
         # Each transform is the other's adjoint, up to a scale that the kernel takes care of.
-        grad_mixed = _analyse(backend, incoming[0], _new_spectra(inputs))
-        grad_spectra = None if grads[0] is None else _new_spectra(inputs)
-        launch(
-            *(backend, self.kernels, "backward", (saved[0], *inputs[1:]), (grad_mixed,), ()),
-            *((grad_spectra, *grads[1:]), (inputs[0].shape[1] // 2,)),
+        grad_mixed, steps = _new_spectra(args), args.x.shape[1] // 2
+        grad_spectra: Any = None if grads.x is None else _new_spectra(args)
+        self._analyse(incoming.y, grad_mixed)
+        self._product.backward(
+            spectral_product.Arguments(saved[0], args.weight, args.bias, steps),
+            spectral_product.Outputs(grad_mixed),
+            (),
+            spectral_product.Arguments(grad_spectra, grads.weight, grads.bias, steps),
         )
         if grad_spectra is not None:
-            _synthesise(backend, grad_spectra, grads[0])
+            self._synthesise(grad_spectra, grads.x)
+
+    def _analyse(self, x: Tensor, spectra: Tensor) -> None:
+        batch, length, channels = x.shape
+        pairs = x.detach().reshape(batch, length // 2, 2 * channels)
+        rows = spectra.view(batch, 2 * channels, -1)
+        if self._transform is not None and length <= 2 * MAX_PRODUCT_STEPS:
+            args = real_transform.Arguments(pairs, _bases(length // 2)[0], inverse=False)
+            self._transform.forward(args, real_transform.Outputs(rows), ())
+        else:
+            torch.fft.rfft(pairs.mT.float(), out=torch.view_as_complex(rows.unflatten(2, (-1, 2))))
+
+    def _synthesise(self, spectra: Tensor, x: Tensor) -> None:
+        batch, length, channels = x.shape
+        pairs = x.view(batch, length // 2, 2 * channels)
+        rows = spectra.view(batch, 2 * channels, -1)
+        if self._transform is not None and length <= 2 * MAX_PRODUCT_STEPS:
+            args = real_transform.Arguments(rows, _bases(length // 2)[1], inverse=True)
+            self._transform.forward(args, real_transform.Outputs(pairs), ())
+        else:
+            complex_rows = torch.view_as_complex(rows.unflatten(2, (-1, 2)))
+            pairs.copy_(torch.fft.irfft(complex_rows, n=length // 2).mT)
+
+
+class _ParitySpectralMix(FusedOp[Arguments]):
+    name = declared_in = "parity_spectral_mix"
+    probe = Probe(
+        [
+            *((2, 12, 3), (3, 1, 3, 3, 4, 2), (3, 1, 3, 4, 2)),
+            *((2, 4, 16), (3, 1, 16, 16, 2, 2), (3, 1, 16, 2, 2)),
+        ],
+        lambda module, *t: [module.parity_spectral_mix(*t[:3]), module.parity_spectral_mix(*t[3:])],
+    )
+
+    def kernel(self, backend: str) -> Kernel:
+        return PythonKernel(self.declaration, _Steps(backend))
 
 
 _OP = _ParitySpectralMix()
@@ -121,6 +128,15 @@ def parity_spectral_mix(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
             `in = out = channels / heads`, and `M = ceil(time / 2) // 2 + 1`.
         bias: `[3, heads, out, M, 2]`.
     """
+    is_odd = _checked_length(x, weight, bias) % 2 == 1
+    outputs = _OP(Arguments(torch.cat([x, x[:, -1:]], dim=1) if is_odd else x, weight, bias))
+    if outputs is None:
+        return reference.parity_spectral_mix(x, weight, bias)
+    return outputs[0][:, :-1] if is_odd else outputs[0]
+
+
+@per_signature
+def _checked_length(x: Tensor, weight: Tensor, bias: Tensor) -> int:
     check_sequence("x", x)
     _, length, channels = x.shape
     frequencies = (length + 1) // 2 // 2 + 1
@@ -135,9 +151,4 @@ def parity_spectral_mix(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     check_weight(
         "bias", bias, x, (3, heads, width, frequencies, 2), "[3, heads, width, frequencies, 2]"
     )
-    backend = backends.select("parity_spectral_mix", x)
-    if backend == "reference":
-        return reference.parity_spectral_mix(x, weight, bias)
-    if length % 2:
-        return _OP(backend, (torch.cat([x, x[:, -1:]], dim=1), weight, bias), ())[0][:, :length]
-    return _OP(backend, (x, weight, bias), ())[0]
+    return length

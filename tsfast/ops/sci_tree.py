@@ -1,20 +1,20 @@
 """The whole SCINet tree in one call."""
 
-import torch
+from collections.abc import Sequence
+from typing import Any, cast, get_args
+
 from torch import Tensor
 
-from tsfast import backends, reference
-from tsfast.ops._checks import check_choice, check_int, check_sequence, check_weight
-from tsfast.ops._fused import FusedOp, Options, Tensors
-from tsfast.ops._seed import check_dropout, seed_tensor
+from tsfast import reference
+from tsfast.declarations.sci_tree import Arguments, Coupling
+from tsfast.ops._checks import check_choice, check_int, check_number, check_sequence, check_weight
+from tsfast.ops._fused import FusedOp, Probe
+from tsfast.ops._seed import check_seed, rate_in_effect
 
-COUPLINGS = ("affine", "additive", "none")
+__all__ = ["sci_tree"]
+
+COUPLINGS = get_args(Coupling)
 SIGNS = ((1, -1), (1, 1), (-1, 1), (-1, -1))
-
-# Beyond this many floats, a narrow tree's activations would leave the CPU's cache, and computing
-# them again costs less than fetching them. See Note [Checkpoints] in csrc/ops/sci_tree/plan.h.
-_MAX_SAVED_FLOATS = 8 * 2**20
-_WIDE_CHANNELS = 16
 
 
 def levels_of(blocks: int) -> int:
@@ -24,31 +24,29 @@ def levels_of(blocks: int) -> int:
     return levels
 
 
-class _SciTree(FusedOp):
-    name = kernels = "sci_tree"
-    inputs = ("x", "w1", "b1", "w2", "b2", "seed")
+def _narrow_and_wide(module: Any, *tensors: Tensor) -> Sequence[Tensor]:
+    narrow, wide = tensors[:5], [tensor / 4 for tensor in tensors[5:]]
+    return [module.sci_tree(*t, dropout=0.25, training=True, seed=1) for t in (narrow, wide)]
 
-    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
-        x, w1, _, w2, _, _ = inputs
-        batch, length, channels = x.shape
-        blocks, _, hidden_channels, group_channels, first_taps = w1.shape
-        if backend == "triton":  # Every stage's input, branch and hidden units: kernels/sci_tree.
-            stages, padded = 2 * levels_of(blocks), (length + blocks) // (blocks + 1) * (blocks + 1)
-            places = stages * padded + 4 * blocks * (w2.shape[-1] - 1)
-            state = channels * batch * padded
-            shapes = [(stages + 1, state), (stages, state), (hidden_channels * batch * places,)]
-            return [x.new_empty(shape, dtype=torch.float32) for shape in shapes]
-        padding = first_taps + w2.shape[-1] - 2
-        # A bound on Plan::row_floats_above in csrc/ops/sci_tree/plan.h, summed over all tiles:
-        # each row has under 48 floats of slack, and every tile but two has at least 4 samples.
-        steps = levels_of(blocks) * length // 2 + blocks * (padding + 1)
-        rows = 4 * (2 * channels + hidden_channels)
-        # An exported graph never reads this tensor, and must not depend on the batch size for it.
-        may_recompute = group_channels < _WIDE_CHANNELS and not torch.compiler.is_exporting()
-        if may_recompute and rows * steps * batch > _MAX_SAVED_FLOATS:
-            rows = 2 * channels
-        floats = 16 + rows * (steps * batch + 48 * blocks * (batch // 4 + 2))
-        return [x.new_empty(floats, dtype=torch.float32)]
+
+class _SciTree(FusedOp[Arguments]):
+    name = declared_in = "sci_tree"
+    probe = Probe(
+        [
+            *((2, 7, 3), (3, 4, 4, 3, 3), (3, 4, 4), (3, 4, 3, 4, 2), (3, 4, 3)),
+            *((2, 4, 16), (1, 4, 16, 16, 2), (1, 4, 16), (1, 4, 16, 16, 2), (1, 4, 16)),
+        ],
+        _narrow_and_wide,
+    )
+
+    def check(self, args: Arguments) -> None:
+        _check_tensors(args.x, args.w1, args.b1, args.w2, args.b2, args.groups)
+        check_number("dropout", args.dropout, 0, 1)
+        check_choice("coupling", args.coupling, COUPLINGS)
+        check_choice("signs", args.signs, SIGNS)
+
+    def drops(self, args: Arguments) -> bool:
+        return args.dropout > 0
 
 
 _OP = _SciTree()
@@ -85,12 +83,11 @@ def sci_tree(
         seed: Fixes the dropout mask, which is then the same on every backend. By default the mask
             comes from PyTorch's generator.
     """
-    _check_tensors(x, w1, b1, w2, b2, groups)
-    check_dropout(dropout, seed)
-    check_choice("coupling", coupling, COUPLINGS)
-    check_choice("signs", signs, SIGNS)
-    backend = backends.select("sci_tree", x)
-    if backend == "reference":
+    check_seed(seed)
+    rate = rate_in_effect(dropout, training)
+    args = Arguments(x, w1, b1, w2, b2, None, groups, rate, cast(Coupling, coupling), signs)
+    outputs = _OP(args, seed)
+    if outputs is None:
         return reference.sci_tree(
             *(x, w1, b1, w2, b2),
             groups=groups,
@@ -100,9 +97,7 @@ def sci_tree(
             signs=signs,
             seed=seed,
         )
-    mask_seed = seed_tensor(seed, x) if training and dropout > 0 else None
-    options = (groups, dropout, COUPLINGS.index(coupling), *signs)
-    return _OP(backend, (x, w1, b1, w2, b2, mask_seed), options)[0]
+    return outputs[0]
 
 
 def _check_tensors(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, groups: int) -> None:

@@ -2,25 +2,25 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from tsfast import backends, reference
+from tsfast import reference
+from tsfast.declarations.segment_shuffle import Arguments
 from tsfast.ops._checks import check_int, check_number, check_sequence, check_weight
-from tsfast.ops._fused import FusedOp, Options, Tensors
+from tsfast.ops._fused import FusedOp, Probe
+from tsfast.ops._signatures import per_signature
+
+__all__ = ["segment_shuffle"]
 
 # The gradient of n scores takes a few n x n matrices.
 MAX_SEGMENTS = 4096
 
 
-class _SegmentShuffle(FusedOp):
-    name = kernels = "segment_shuffle"
-    inputs = ("x", "scores", "stitch")
-
-    def allocate_saved(self, backend: str, inputs: Tensors, options: Options) -> list[Tensor]:
-        """Triton keeps what passes between the layers."""
-        shape = (len(options) - 2, *inputs[0].shape)
-        return [inputs[0].new_empty(shape, dtype=torch.float32)] if backend == "triton" else []
+class _SegmentShuffle(FusedOp[Arguments]):
+    name = declared_in = "segment_shuffle"
+    probe = Probe(
+        [(2, 12, 3), (5,), (3,)], lambda module, *tensors: [module.segment_shuffle(*tensors)]
+    )
 
 
 _OP = _SegmentShuffle()
@@ -49,13 +49,26 @@ def segment_shuffle(
             segments, and steps that any layer passed over come from `x`.
         temperature: Of the relaxation.
     """
+    counts = _checked_counts(x, scores, stitch, segments, temperature)
+    outputs = _OP(Arguments(x, scores, stitch, temperature, counts))
+    if outputs is None:
+        return reference.segment_shuffle(
+            x, scores, stitch, segments=segments, temperature=temperature
+        )
+    return outputs[0]
+
+
+@per_signature
+def _checked_counts(
+    x: Tensor, scores: Tensor, stitch: Tensor, segments: Sequence[int] | None, temperature: float
+) -> tuple[int, ...]:
     check_sequence("x", x)
     check_number("temperature", temperature, 0, 1e30, above=True)
     if segments is None:
         check_weight("scores", scores, x, (None,), "[segments]")
         check_weight("stitch", stitch, x, (3,), "[w_shuffled, w_original, bias]")
     else:
-        if not isinstance(segments, list | tuple) or not segments:
+        if not isinstance(segments, (list, tuple)) or not segments:
             raise TypeError(f"segments must be a list of at least one count; got {segments!r}")
         for count in segments:
             check_int("each of segments", count)
@@ -64,9 +77,4 @@ def segment_shuffle(
     counts = segments or (int(scores.shape[0]),)
     if max(counts) > MAX_SEGMENTS:
         raise ValueError(f"scores must have at most {MAX_SEGMENTS} per layer; got {max(counts)}")
-    backend = backends.select("segment_shuffle", x)
-    if backend == "reference":
-        return reference.segment_shuffle(
-            x, scores, stitch, segments=segments, temperature=temperature
-        )
-    return _OP(backend, (x, scores, stitch), (temperature, *counts))[0]
+    return tuple(counts)

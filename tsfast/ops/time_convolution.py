@@ -2,20 +2,34 @@
 
 from torch import Tensor
 
-from tsfast import backends, reference
+from tsfast import reference
+from tsfast.declarations.time_convolution import Arguments
 from tsfast.ops._checks import check_int, check_sequence, check_weight
-from tsfast.ops._fused import FusedOp, Options, Tensors
+from tsfast.ops._fused import FusedOp, Probe
+from tsfast.ops._kernels import Buffer
+
+__all__ = ["time_convolution"]
 
 _MAX_REACH = 2**16
 
 
-class _TimeConvolution(FusedOp):
-    name = kernels = "time_convolution"
-    inputs = ("x", "weight", "bias")
+class _TimeConvolution(FusedOp[Arguments]):
+    name = declared_in = "time_convolution"
+    probe = Probe(
+        [(2, 12, 3), (5, 3, 3), (5,)],
+        lambda module, *tensors: [module.time_convolution(*tensors, dilation=2)],
+    )
 
-    def allocate_outputs(self, inputs: Tensors, options: Options) -> list[Tensor]:
-        x, weight, _ = inputs
-        return [x.new_empty((x.shape[0], x.shape[1], weight.shape[0]))]
+    def check(self, args: Arguments) -> None:
+        x, weight, bias, dilation = args
+        check_sequence("x", x)
+        check_weight("weight", weight, x, (None, x.shape[2], None), "[maps, channels, taps]")
+        if bias is not None:
+            check_weight("bias", bias, x, weight.shape[:1], "[maps]")
+        check_int("dilation", dilation, most=_MAX_REACH // max(weight.shape[2] - 1, 1))
+
+    def output_buffers(self, args: Arguments) -> list[Buffer]:
+        return [((*args.x.shape[:2], args.weight.shape[0]), args.x.dtype)]
 
 
 _OP = _TimeConvolution()
@@ -28,12 +42,7 @@ def time_convolution(
 
     `x` is `[batch, time, channels]`, `weight` is `[maps, channels, taps]` and `bias` is `[maps]`.
     """
-    check_sequence("x", x)
-    check_weight("weight", weight, x, (None, x.shape[2], None), "[maps, channels, taps]")
-    if bias is not None:
-        check_weight("bias", bias, x, weight.shape[:1], "[maps]")
-    check_int("dilation", dilation, most=_MAX_REACH // max(weight.shape[2] - 1, 1))
-    backend = backends.select("time_convolution", x)
-    if backend == "reference":
+    outputs = _OP(Arguments(x, weight, bias, dilation))
+    if outputs is None:
         return reference.time_convolution(x, weight, bias, dilation=dilation)
-    return _OP(backend, (x, weight, bias), (dilation,))[0]
+    return outputs[0]

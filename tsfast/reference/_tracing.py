@@ -1,13 +1,53 @@
-"""Whether a call is running on real data."""
+"""Whether a call is running on real data.
+
+PyTorch's own flags for compiling and exporting are true in every thread while any one thread does
+so. The functions here speak of the calling thread alone.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., object])
+
+
+def constant_while_compiling(function: F) -> F:
+    """torch.compile calls it while tracing, and keeps the answer.
+
+    The public decorator for this, torch.compiler.assume_constant_result, imports the whole
+    compiler, which takes seconds.
+    """
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def is_compiling() -> bool:
+    """Whether torch.compile or torch.export is tracing this call."""
+    return torch.compiler.is_dynamo_compiling() or (
+        torch.compiler.is_compiling()
+        and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    )
+
+
+@constant_while_compiling
+def _any_thread_exports() -> bool:
+    return torch.compiler.is_exporting()
+
+
+def is_exporting() -> bool:
+    return is_compiling() and _any_thread_exports()
+
+
+def is_exporting_to_onnx() -> bool:
+    return (is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
 
 
 def may_read_back(tensor: Tensor) -> bool:
     """Whether Python can branch on a tensor's values here."""
     return not (
-        torch.compiler.is_compiling()
+        is_compiling()
         or type(tensor) not in (Tensor, torch.nn.Parameter)
         or tensor.is_meta
         or torch._C._are_functorch_transforms_active()

@@ -7,7 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.reference._precision import accumulates_in_float32
-from tsfast.reference._tracing import may_read_back
+from tsfast.reference._tracing import is_exporting_to_onnx, may_read_back
+
+__all__ = ["cholesky_sample", "covariance_sample"]
 
 # Multiples of a covariance's mean absolute diagonal, tried in turn until it factorises.
 JITTERS = (1e-6, 1e-5, 1e-4, 1e-3)
@@ -19,7 +21,7 @@ class JitterWarning(UserWarning):
 
 def _cholesky(covariance: Tensor) -> Tensor:
     """The lower factor, or NaN for a matrix that has none."""
-    if torch.onnx.is_in_onnx_export():  # ONNX has no Cholesky, so eliminate column by column.
+    if is_exporting_to_onnx():  # ONNX has no Cholesky, so eliminate column by column.
         rows, columns = torch.arange(covariance.shape[-1], device=covariance.device), []
         for j in range(covariance.shape[-1]):
             column = covariance[..., j] * (rows >= j) / covariance[..., j : j + 1, j].sqrt()

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from tsfast.reference._precision import accumulates_in_float32
 
+__all__ = ["decompose"]
+
 
 def _window_sums(x: Tensor, window: Tensor) -> Tensor:
     """Differences of a running sum, plus the padding as multiples of the first and last step."""

@@ -6,6 +6,8 @@ from torch import Tensor
 from tsfast.reference._mask import seeded_dropout
 from tsfast.reference._precision import accumulates_in_float32
 
+__all__ = ["dropout"]
+
 
 @accumulates_in_float32
 def dropout(

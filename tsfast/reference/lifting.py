@@ -8,6 +8,8 @@ from torch import Tensor
 
 from tsfast.reference._precision import accumulates_in_float32
 
+__all__ = ["lifting_merge", "lifting_split"]
+
 
 class PlainFilter(NamedTuple):
     """A depthwise convolution, then `"identity"`, `"tanh"` or `"gelu"`."""

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from tsfast.reference._precision import accumulates_in_float32
+from tsfast.reference._tracing import is_exporting_to_onnx
+
+__all__ = ["parity_spectral_mix"]
 
 
 def fourier_basis(length: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -55,6 +58,6 @@ def parity_spectral_mix(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     half = (length + 1) // 2
     if length % 2:
         x = torch.cat([x, x[:, -1:]], dim=1)
-    mix = _mix_in_real_numbers if torch.onnx.is_in_onnx_export() or batch == 0 else _mix
+    mix = _mix_in_real_numbers if is_exporting_to_onnx() or batch == 0 else _mix
     mixed = mix(x.reshape(batch, half, 2, heads, width), weight, bias)
     return mixed.reshape(batch, 2 * half, channels)[:, :length]

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from tsfast.reference._precision import accumulates_in_float32
+from tsfast.reference._tracing import is_exporting_to_onnx
+
+__all__ = ["segment_shuffle"]
 
 
 def neural_sort(scores: Tensor, temperature: float) -> Tensor:
@@ -18,7 +21,7 @@ def neural_sort(scores: Tensor, temperature: float) -> Tensor:
 
 def descending_order(scores: Tensor) -> Tensor:
     # ONNX's sort is stable, but its exporter does not take the keyword.
-    if torch.onnx.is_in_onnx_export():
+    if is_exporting_to_onnx():
         return scores.argsort(descending=True)
     return scores.argsort(descending=True, stable=True)
 

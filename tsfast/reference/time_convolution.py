@@ -5,6 +5,8 @@ from torch import Tensor
 
 from tsfast.reference._precision import accumulates_in_float32
 
+__all__ = ["time_convolution"]
+
 
 @accumulates_in_float32
 def time_convolution(

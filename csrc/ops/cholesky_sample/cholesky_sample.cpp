@@ -1,7 +1,4 @@
 // cholesky_sample: deals the problems out to threads, on the path that Python chose.
-//   inputs:  mean [N, n], factor [N, n, r] or covariance, noise [N, K, n], diag [N, n] (optional)
-//   options: path, the diagonal if that tensor is absent
-//   outputs: draws [N, K, n]; for a covariance also [N, 2]: the jitter and the pivot that failed
 // Nothing is saved. Backward factorises again.
 #include "ops/cholesky_sample/dense.h"
 #include "ops/cholesky_sample/low_rank.h"
@@ -22,7 +19,7 @@ template <class Body>
 void for_each_tile(const Problem& problem, Index width, double cycles_per_tile, Index floats,
                    const Body& body) {
   const Index tiles = ceil_div(problem.batch, width);
-  const int threads = threads_for(problem.call, tiles, cycles_per_tile * tiles);
+  const int threads = threads_for(problem.call.threads, tiles, cycles_per_tile * tiles);
   const Scratch scratch(floats, threads);
   parallel(threads, [&](Team team) {
     const Range mine = team.share(tiles);
@@ -39,11 +36,11 @@ void run(const Call& call, bool is_forward) {
     is_forward ? solver.forward() : solver.backward();
   };
 
-  if (problem.path == kRankOne) {
+  if (problem.path == Path::kRankOne) {
     for_each_tile(
         problem, 1, (n / kLanes + 1) * (50 + 15 * draws), RankOne::scratch_floats(problem),
         [&](Index first, Index, float* scratch) { finish(RankOne(problem, first, scratch)); });
-  } else if (problem.path == kLowRank) {
+  } else if (problem.path == Path::kLowRank) {
     for_each_tile(problem, kLanes / 2, n * (50 + 3 * r * (r + draws)),
                   scratch_floats<LowRank, DoubleVec>(problem),
                   [&](Index first, Index count, float* scratch) {

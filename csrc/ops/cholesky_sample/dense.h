@@ -80,7 +80,7 @@ class Dense {
   Dense(const Problem& problem, Arena<V>& arena)
       : problem_(problem),
         call_(problem.call),
-        given_(problem.path == kCovariance),
+        given_(problem.path == Path::kCovariance),
         n_(problem.size),
         padded_(round_up(n_, kBlock)),
         factor_(arena.take(padded_, row_of(given_ ? padded_ : problem.rank))),
@@ -97,11 +97,11 @@ class Dense {
   // False if float32 does not suffice.
   bool factorise(Lanes<V> lanes) {
     lanes_ = lanes;
-    for (const Tensor* tensor : {call_.inputs + kFactor, call_.inputs + kNoise, call_.outputs,
-                                 call_.grads + kFactor, call_.grads + kNoise}) {
+    for (const Tensor* tensor : {&call_.args.factor, &call_.args.noise, &call_.outputs.draws,
+                                 &call_.grads.factor, &call_.grads.noise}) {
       lanes.fetch(*tensor);
     }
-    lanes.read(factor_, call_.inputs[kFactor], 0, n_);
+    lanes.read(factor_, call_.args.factor, 0, n_);
     lanes.read_diag(diag_, problem_);
     clear(factor_, {n_, padded_}, {0, given_ ? padded_ : problem_.rank});
     if (given_) clear(factor_, {0, n_}, {n_, padded_});
@@ -118,46 +118,46 @@ class Dense {
   }
 
   void forward() const {
-    lanes_.read(mean_, call_.inputs[kMean]);
+    lanes_.read(mean_, call_.args.mean);
     const V poison = failed_ > 0 ? V{} + __builtin_nanf("") : V{};
     for (Index i = 0; i < n_; ++i) mean_(0, i) += poison;
     for (Index first = 0; first < problem_.draws; first += kDrawsAtOnce) {
       const Index draws = std::min(kDrawsAtOnce, problem_.draws - first);
-      lanes_.read(noise_, call_.inputs[kNoise], first, draws);
+      lanes_.read(noise_, call_.args.noise, first, draws);
       multiply(result_, noise_, lower_, draws, padded_, n_);
       for (Index k = 0; k < draws; ++k) {
         for (Index i = 0; i < n_; ++i) result_(k, i) += mean_(0, i);
       }
-      lanes_.write(call_.outputs[0], result_, first, draws);
+      lanes_.write(call_.outputs.draws, result_, first, draws);
     }
     V report[2] = {jitter_, failed_};
-    lanes_.write(call_.outputs[1], {report, 2, 1});
+    lanes_.write(call_.outputs.report, {report, 2, 1});
   }
 
   void backward() const {
-    const Tensor* grads = call_.grads;
-    const bool needs_adjoint = grads[kFactor] || grads[kDiag];
+    const auto& grads = call_.grads;
+    const bool needs_adjoint = grads.factor || grads.diag;
     clear(mean_, {0, 1}, {0, n_});
     for (Index first = 0; first < problem_.draws; first += kDrawsAtOnce) {
       const Index draws = std::min(kDrawsAtOnce, problem_.draws - first);
-      lanes_.read(incoming_, call_.outputs[0], first, draws);
+      lanes_.read(incoming_, call_.outputs.draws, first, draws);
       for (Index i = 0; i < n_; ++i) {
         V sum = mean_(0, i);
         for (Index k = 0; k < draws; ++k) sum += incoming_(k, i);
         mean_(0, i) = sum;
       }
-      if (grads[kNoise]) {
+      if (grads.noise) {
         multiply(result_, incoming_, lower_.transposed(), draws, padded_, n_);
-        lanes_.write(grads[kNoise], result_, first, draws);
+        lanes_.write(grads.noise, result_, first, draws);
       }
       if (needs_adjoint) add_gradient_of_lower(first, draws);
     }
-    lanes_.write(grads[kMean], mean_);
+    lanes_.write(grads.mean, mean_);
     if (!needs_adjoint) return;
     solve_for_adjoint();
     for (Index i = 0; i < n_; ++i) diag_(0, i) = 0.5f * adjoint_(i, i);
-    lanes_.write(grads[kDiag], diag_);
-    if (!grads[kFactor]) return;
+    lanes_.write(grads.diag, diag_);
+    if (!grads.factor) return;
     if (given_) {
       for (Index i = 0; i < n_; ++i) {
         for (Index j = 0; j < n_; ++j) grad_factor_(i, j) = 0.5f * adjoint_(i, j);
@@ -166,7 +166,7 @@ class Dense {
       multiply(grad_factor_.transposed(), factor_.transposed(), adjoint_, problem_.rank, padded_,
                n_);
     }
-    lanes_.write(grads[kFactor], grad_factor_, 0, n_);
+    lanes_.write(grads.factor, grad_factor_, 0, n_);
   }
 
  private:
@@ -250,7 +250,7 @@ class Dense {
   }
 
   void add_gradient_of_lower(Index first, Index draws) const {
-    lanes_.read(noise_, call_.inputs[kNoise], first, draws);
+    lanes_.read(noise_, call_.args.noise, first, draws);
     clear(noise_, {0, draws}, {n_, padded_});
     clear(incoming_, {0, draws}, {n_, padded_});
     for (Index row = 0; row < padded_; row += kBlock) {

@@ -36,7 +36,7 @@ class LowRank {
   // diag_ becomes the diagonal of L.
   void factorise(Lanes<V> lanes) {
     lanes_ = lanes;
-    lanes.read(factor_, call_.inputs[kFactor], 0, n_);
+    lanes.read(factor_, call_.args.factor, 0, n_);
     lanes.read_diag(diag_, problem_);
     clear(state_, r_);
     for (Index a = 0; a < r_; ++a) state_(a, a) += 1;
@@ -51,10 +51,10 @@ class LowRank {
   }
 
   void forward() const {
-    lanes_.read(mean_, call_.inputs[kMean]);
+    lanes_.read(mean_, call_.args.mean);
     for (Index first = 0; first < problem_.draws; first += at_once_) {
       const Index draws = std::min(at_once_, problem_.draws - first);
-      lanes_.read(noise_, call_.inputs[kNoise], first, draws);
+      lanes_.read(noise_, call_.args.noise, first, draws);
       for (Index k = 0; k < draws; ++k) {
         V zeros = 0 * state_(0, 0);  // L's upper triangle, which spreads NaN in the reference.
         for (Index j = n_ - 1; j >= 0; --j) {
@@ -69,22 +69,22 @@ class LowRank {
           add_scaled(&sums_(k, 0), noise_(k, j), &gains_(j, 0));
         }
       }
-      lanes_.write(call_.outputs[0], result_, first, draws);
+      lanes_.write(call_.outputs.draws, result_, first, draws);
     }
   }
 
   void backward() const {
-    const Tensor* grads = call_.grads;
+    const auto& grads = call_.grads;
     for (const Grid<V>& grid : {mean_, grad_diag_}) clear(grid, 1);
     for (const Grid<V>& grid : {grad_factor_, grad_gains_}) clear(grid, n_);
     for (Index first = 0; first < problem_.draws; first += at_once_) {
       undo_draws(first, std::min(at_once_, problem_.draws - first));
     }
-    lanes_.write(grads[kMean], mean_);
-    if (!grads[kFactor] && !grads[kDiag]) return;
+    lanes_.write(grads.mean, mean_);
+    if (!grads.factor && !grads.diag) return;
     undo_factorisation();
-    lanes_.write(grads[kFactor], grad_factor_, 0, n_);
-    lanes_.write(grads[kDiag], grad_diag_);
+    lanes_.write(grads.factor, grad_factor_, 0, n_);
+    lanes_.write(grads.diag, grad_diag_);
   }
 
  private:
@@ -105,8 +105,8 @@ class LowRank {
 
   // result_ holds the incoming gradient, and then that of the noise.
   void undo_draws(Index first, Index draws) const {
-    lanes_.read(noise_, call_.inputs[kNoise], first, draws);
-    lanes_.read(result_, call_.outputs[0], first, draws);
+    lanes_.read(noise_, call_.args.noise, first, draws);
+    lanes_.read(result_, call_.outputs.draws, first, draws);
     clear(sums_, draws);
     for (Index j = 0; j < n_; ++j) {
       for (Index k = 0; k < draws; ++k) {
@@ -125,7 +125,7 @@ class LowRank {
         add_scaled(&sums_(k, 0), g, &factor_(j, 0));
       }
     }
-    lanes_.write(call_.grads[kNoise], result_, first, draws);
+    lanes_.write(call_.grads.noise, result_, first, draws);
   }
 
   // grad_state_ is twice the symmetric gradient of S.

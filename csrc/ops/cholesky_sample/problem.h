@@ -1,23 +1,24 @@
 // What the paths of cholesky_sample share: the arguments, and moving matrices across the lanes.
 #pragma once
 
+#include "declared/cholesky_sample.h"
 #include "simd/copy.h"
 #include "simd/wide.h"
 
 namespace tsfast::TSFAST_ISA::cholesky {
 
-enum Path { kDense, kRankOne, kLowRank, kCovariance };
-enum Input { kMean, kFactor, kNoise, kDiag };
+using declared::cholesky_sample::Call;
+using Path = declared::cholesky_sample::Arguments::Path;
 
 struct Problem {
   explicit Problem(const Call& call)
       : call(call),
-        path(Path(call.integer(0))),
-        batch(call.inputs[kFactor].size[0]),
-        size(call.inputs[kFactor].size[1]),
-        rank(call.inputs[kFactor].size[2]),
-        draws(call.inputs[kNoise].size[1]),
-        constant_diag(call.options[1]) {}
+        path(call.args.path),
+        batch(call.args.factor.size[0]),
+        size(call.args.factor.size[1]),
+        rank(call.args.factor.size[2]),
+        draws(call.args.noise.size[1]),
+        constant_diag(call.args.constant_diag) {}
 
   const Call& call;
   const Path path;
@@ -75,7 +76,7 @@ struct Lanes {
 
   // Spare lanes get 1, so that they factorise.
   void read_diag(Grid<V> to, const Problem& problem) const {
-    const Tensor& diag = problem.call.inputs[kDiag];
+    const Tensor& diag = problem.call.args.diag;
     if (diag) read(to, diag);
     for (Index i = 0; !diag && i < problem.size; ++i) to(0, i) = V{} + problem.constant_diag;
     const V spare = spare_lanes();

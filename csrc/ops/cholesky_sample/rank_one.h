@@ -52,8 +52,8 @@ class RankOne {
         n_(problem.size),
         last_((n_ - 1) / kLanes * kLanes),
         rows_{scratch, padded_row(n_)},
-        u_(vector_of(call_.inputs[kFactor], kU)),
-        d_(call_.inputs[kDiag] ? vector_of(call_.inputs[kDiag], kD) : nullptr) {
+        u_(vector_of(call_.args.factor, kU)),
+        d_(call_.args.diag ? vector_of(call_.args.diag, kD) : nullptr) {
     Scan<1> scan;
     for (Index i = 0; i < n_; i += kLanes) {
       const Vec u = at(u_, i), d = diag(i);
@@ -65,10 +65,10 @@ class RankOne {
   }
 
   void forward() const {
-    const float* mean = vector_of(call_.inputs[kMean], kCentre);
+    const float* mean = vector_of(call_.args.mean, kCentre);
     for (Index k = 0; k < problem_.draws; ++k) {
-      const float* noise = draw_of(call_.inputs[kNoise], k, kDraw);
-      float* y = slice(call_.outputs[0], index_).at(k, 0);
+      const float* noise = draw_of(call_.args.noise, k, kDraw);
+      float* y = slice(call_.outputs.draws, index_).at(k, 0);
       Scan<1> scan;
       for (Index i = 0; i < n_; i += kLanes) {
         const Vec x = at(noise, i), below = scan.next(own(kB, i) * x);
@@ -78,12 +78,12 @@ class RankOne {
   }
 
   void backward() const {
-    const Tensor* grads = call_.grads;
+    const auto& grads = call_.grads;
     for (Row row : {kCentre, kGradU, kGradA, kGradB}) fill(rows_[row], 0, last_ + kLanes);
     for (Index k = 0; k < problem_.draws; ++k) {
-      const float* noise = draw_of(call_.inputs[kNoise], k, kDraw);
-      const float* incoming = draw_of(call_.outputs[0], k, kIncoming);
-      float* grad_noise = grads[kNoise] ? slice(grads[kNoise], index_).at(k, 0) : nullptr;
+      const float* noise = draw_of(call_.args.noise, k, kDraw);
+      const float* incoming = draw_of(call_.outputs.draws, k, kIncoming);
+      float* grad_noise = grads.noise ? slice(grads.noise, index_).at(k, 0) : nullptr;
       Scan<1> prefix;
       for (Index i = 0; i < n_; i += kLanes) {
         const Vec x = at(noise, i), g = at(incoming, i);
@@ -98,7 +98,7 @@ class RankOne {
         if (grad_noise) store_first(grad_noise + i, own(kA, i) * g + own(kB, i) * above, n_ - i);
       }
     }
-    if (grads[kMean]) copy(grads[kMean].data + index_ * n_, rows_[kCentre], n_);
+    if (grads.mean) copy(grads.mean.data + index_ * n_, rows_[kCentre], n_);
     Scan<-1> suffix;
     for (Index i = last_; i >= 0; i -= kLanes) {
       const Vec u = at(u_, i), p = own(kP, i), ratio = u / diag(i), inverse = 1.0f / own(kA, i);
@@ -108,9 +108,9 @@ class RankOne {
           suffix.next(first_lanes(-(u * p) * p * (grad_up + u * grad_pivot), n_ - i));
       const Vec grad_u =
           own(kGradU, i) + p * (grad_up + 2.0f * u * grad_pivot) + 2.0f * ratio * grad_terms;
-      if (grads[kFactor]) store_first(grads[kFactor].data + index_ * n_ + i, grad_u, n_ - i);
-      if (grads[kDiag]) {
-        store_first(grads[kDiag].data + index_ * n_ + i, grad_pivot - ratio * ratio * grad_terms,
+      if (grads.factor) store_first(grads.factor.data + index_ * n_ + i, grad_u, n_ - i);
+      if (grads.diag) {
+        store_first(grads.diag.data + index_ * n_ + i, grad_pivot - ratio * ratio * grad_terms,
                     n_ - i);
       }
     }

@@ -4,6 +4,7 @@
 // slack on both sides. Vector loops run into it, and sums mask it out.
 #pragma once
 
+#include "declared/lifting.h"
 #include "simd/copy.h"
 #include "simd/math.h"
 #include "simd/matmul.h"
@@ -11,7 +12,7 @@
 
 namespace tsfast::TSFAST_ISA::lifting {
 
-enum Kind { kIdentity, kTanh, kGelu, kNormalised, kTwoLayer };
+using Kind = declared::lifting::Filter::Kind;
 constexpr double kNormEps = 1e-5;
 
 // A filter's parameters, or their gradients. The last two belong to the norm or the second layer.
@@ -61,18 +62,18 @@ class Filter {
       for (Index c = 0; c < count_; ++c) source[c][pad] = source[c][step];
     });
     switch (kind_) {
-      case kIdentity:
+      case Kind::kIdentity:
         return plain<kKeeps>(source, target, [](Vec z) { return ValueAndSlope{z, splat(1)}; });
-      case kTanh:
+      case Kind::kTanh:
         return plain<kKeeps>(source, target, [](Vec z) {
           const Vec t = tanh(z);
           return ValueAndSlope{t, 1.0f - t * t};
         });
-      case kGelu:
+      case Kind::kGelu:
         return plain<kKeeps>(source, target, [](Vec z) { return gelu(z); });
-      case kNormalised:
+      case Kind::kNormalised:
         return normalised<kKeeps>(source, target);
-      case kTwoLayer:
+      case Kind::kTwoLayer:
         return two_layer<kKeeps>(source, target);
     }
   }
@@ -80,9 +81,9 @@ class Filter {
   // Adds to the parameters' gradients, and to the source's unless its data is null.
   void backward(Rows source, Rows grad_target, Rows grad_source, Parameters grads) const {
     // First the gradient of each convolved map replaces `slopes_`, and `values_` for a second map.
-    if (kind_ == kTwoLayer) {
+    if (kind_ == Kind::kTwoLayer) {
       undo_second_layer(grad_target, grads);
-    } else if (kind_ == kNormalised) {
+    } else if (kind_ == Kind::kNormalised) {
       undo_norm(grad_target, grads);
     } else {
       for (Index c = 0; c < count_; ++c) {
@@ -91,8 +92,8 @@ class Filter {
         }
       }
     }
-    kind_ == kTwoLayer ? undo_convolution<2>(values_, source, grad_source, grads)
-                       : undo_convolution<1>(slopes_, source, grad_source, grads);
+    kind_ == Kind::kTwoLayer ? undo_convolution<2>(values_, source, grad_source, grads)
+                             : undo_convolution<1>(slopes_, source, grad_source, grads);
   }
 
  private:

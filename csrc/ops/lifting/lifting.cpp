@@ -1,7 +1,4 @@
 // lifting: one level of split or of merge.
-//   inputs:  x, absent (split) or approximation, detail (merge); four tensors of each filter
-//   options: merges, update_first, the predict filter's kind, the update filter's kind
-//   outputs: approximation, detail (split) or x (merge)
 //
 // Both directions and both orders are the same two steps on the even and the odd half: one half
 // takes a filter of the other, and then the other takes a filter of the result. The backward pass
@@ -11,29 +8,35 @@
 namespace tsfast::TSFAST_ISA::lifting {
 namespace {
 
+using declared::lifting::Arguments;
+using declared::lifting::Call;
+
 enum Half { kEven, kOdd };  // Also the approximation and the detail.
+
+// The filter that changes a half.
+const declared::lifting::Filter& filter_of(const Arguments& args, int target) {
+  return target == kOdd ? args.predict : args.update;
+}
 
 struct Plan {
   explicit Plan(const Call& call)
       : call(call),
-        merges(call.integer(0)),
-        first_target(merges == bool(call.integer(1)) ? kOdd : kEven),
-        batch(call.inputs[0].size[0]),
-        length(call.inputs[0].size[1] / (merges ? 1 : 2)),
-        channels(call.inputs[0].size[2]),
+        merges(call.args.merges),
+        first_target(merges == call.args.update_first ? kOdd : kEven),
+        batch(call.args.x.size[0]),
+        length(call.args.x.size[1] / (merges ? 1 : 2)),
+        channels(call.args.x.size[2]),
         margin(round_up(std::max(taps(kEven), taps(kOdd)), kLanes)),
         stride(padded_row(length + 2 * margin)),
-        width(kind(kEven) == kNormalised || kind(kOdd) == kNormalised
+        width(kind(kEven) == Kind::kNormalised || kind(kOdd) == Kind::kNormalised
                   ? channels
                   : ceil_div(channels, ceil_div(channels, 32))),
         per_sample(ceil_div(channels, width)),
-        threads(threads_for(call, batch * per_sample,
+        threads(threads_for(call.threads, batch * per_sample,
                             140.0 * batch * channels * ceil_div(length, kLanes))) {}
 
-  // The filter that changes a half: predict for the odd one, update for the even one.
-  static int tensors_of(int target) { return target == kOdd ? 2 : 6; }
-  Kind kind(int target) const { return Kind(call.integer(target == kOdd ? 2 : 3)); }
-  Index taps(int target) const { return call.inputs[tensors_of(target)].size[2]; }
+  Kind kind(int target) const { return filter_of(call.args, target).kind; }
+  Index taps(int target) const { return filter_of(call.args, target).weight.size[2]; }
 
   const Call& call;
   const bool merges;
@@ -60,7 +63,7 @@ class Tile {
 
   void forward() const {
     const int first = plan_.first_target, second = 1 - first;
-    read(call_.inputs, !plan_.merges, 0);
+    read(call_.args, !plan_.merges, 0);
     filter(first, 2).forward<false>(buffer(second), buffer(first));
     filter(second, 2).forward<false>(buffer(first), buffer(second));
     write(call_.outputs, plan_.merges, 0);
@@ -70,14 +73,14 @@ class Tile {
     constexpr int kGrads = 2, kUnused = 4;
     const int first = plan_.first_target, second = 1 - first;
     Filter early = filter(first, 5), late = filter(second, 5 + Filter::kBuffers);
-    read(call_.inputs, !plan_.merges, 0);
+    read(call_.args, !plan_.merges, 0);
     early.forward<true>(buffer(second), buffer(first));
     fill(buffer(kUnused).data, 0, channels_.size() * plan_.stride - plan_.margin);
     late.forward<true>(buffer(first), buffer(kUnused));
 
     read(call_.outputs, plan_.merges, kGrads);
     const Rows grad_first = buffer(kGrads + first), grad_second = buffer(kGrads + second);
-    const bool needs_second = bool(call_.grads[plan_.merges ? second : 0]);
+    const bool needs_second = bool(tensor_of(call_.grads, !plan_.merges, second));
     late.backward(buffer(first), grad_second, grad_first, grads[second]);
     early.backward(buffer(second), grad_first, needs_second ? grad_second : Rows{}, grads[first]);
     write(call_.grads, !plan_.merges, kGrads);
@@ -89,30 +92,39 @@ class Tile {
   }
 
   Filter filter(int target, int first_buffer) const {
-    const Tensor* tensors = call_.inputs + Plan::tensors_of(target);
-    return Filter(plan_.kind(target),
-                  {tensors[0].data, tensors[1].data, tensors[2].data, tensors[3].data},
+    const auto& own = filter_of(call_.args, target);
+    return Filter(own.kind,
+                  {own.weight.data, own.bias.data, own.second_weight.data, own.second_bias.data},
                   plan_.taps(target), plan_.length, channels_,
                   (target == kOdd) == plan_.merges ? 1.0f : -1.0f, buffer(first_buffer));
   }
 
+  template <class Halves>
+  static const Tensor& tensor_of(const Halves& tensors, bool interleaved, int half) {
+    return interleaved || half == kEven ? tensors.x : tensors.detail;
+  }
+
   // A half as [channel][time]: every other step of one tensor, or the whole of one of two.
-  Matrix half_of(const Tensor* tensors, bool interleaved, int half) const {
-    const Matrix all = slice(tensors[interleaved ? 0 : half], sample_).from(0, channels_.begin);
+  template <class Halves>
+  Matrix half_of(const Halves& tensors, bool interleaved, int half) const {
+    const Matrix all =
+        slice(tensor_of(tensors, interleaved, half), sample_).from(0, channels_.begin);
     if (!interleaved) return all.transposed();
     return {all.at(half, 0), all.column_stride, 2 * all.row_stride};
   }
 
-  void read(const Tensor* tensors, bool interleaved, int first_buffer) const {
+  template <class Halves>
+  void read(const Halves& tensors, bool interleaved, int first_buffer) const {
     for (int half : {kEven, kOdd}) {
       copy_matrix(matrix_of(buffer(first_buffer + half)), half_of(tensors, interleaved, half),
                   channels_.size(), plan_.length);
     }
   }
 
-  void write(const Tensor* tensors, bool interleaved, int first_buffer) const {
+  template <class Halves>
+  void write(const Halves& tensors, bool interleaved, int first_buffer) const {
     for (int half : {kEven, kOdd}) {
-      if (!tensors[interleaved ? 0 : half]) continue;
+      if (!tensor_of(tensors, interleaved, half)) continue;
       copy_matrix(half_of(tensors, interleaved, half), matrix_of(buffer(first_buffer + half)),
                   channels_.size(), plan_.length);
     }
@@ -138,12 +150,16 @@ void forward(const Call& call) {
 void backward(const Call& call) {
   const Plan plan(call);
   const Scratch scratch(Tile::kBackwardBuffers * plan.width * plan.stride, plan.threads);
-  const Tensor *update = call.grads + Plan::tensors_of(kEven),
-               *predict = call.grads + Plan::tensors_of(kOdd);
+  const auto &update = call.grads.update, &predict = call.grads.predict;
   const int threads = plan.threads;
-  const SharedGradient shared[2][4] = {
-      {{update[0], threads}, {update[1], threads}, {update[2], threads}, {update[3], threads}},
-      {{predict[0], threads}, {predict[1], threads}, {predict[2], threads}, {predict[3], threads}}};
+  const SharedGradient shared[2][4] = {{{update.weight, threads},
+                                        {update.bias, threads},
+                                        {update.second_weight, threads},
+                                        {update.second_bias, threads}},
+                                       {{predict.weight, threads},
+                                        {predict.bias, threads},
+                                        {predict.second_weight, threads},
+                                        {predict.second_bias, threads}}};
   parallel(threads, [&](Team team) {
     Parameters grads[2];
     for (int half : {kEven, kOdd}) {

@@ -10,20 +10,23 @@
 //
 // Note [Checkpoints]
 // Forward always saves each block's two input halves. It saves the block's other activations only
-// if Python offers room for them. Otherwise backward computes them again, one block at a time, so
-// that they are used while they are in cache.
+// if they are few enough to stay in cache. Otherwise backward computes them again, one block at a
+// time, so that they are used while they are in cache.
 #pragma once
 
+#include "declared/sci_tree.h"
 #include "simd/copy.h"
 #include "simd/dropout.h"
 
 namespace tsfast::TSFAST_ISA::sci {
 
+using declared::sci_tree::Call;
+using Coupling = declared::sci_tree::Arguments::Coupling;
+
 // The half-length sequences of a block. Branches read the first four, which are therefore saved.
 enum Slot { kEven, kOdd, kMidEven, kMidOdd, kNewEven, kNewOdd, kSlots };
 enum Branch { kPhi, kPsi, kRho, kEta, kBranches };
 enum class Combine { kScale, kShift, kReplace };
-enum Coupling { kAffine, kAdditive, kIndependent };
 
 // With t = branch(source): target = base * exp(t), base + sign * t, or t.
 struct Step {
@@ -39,15 +42,15 @@ struct Program {
   Slot even_result, odd_result;
 };
 
-inline Program program_for(Index coupling, float even_sign, float odd_sign) {
-  if (coupling == kAdditive) {
+inline Program program_for(Coupling coupling, float even_sign, float odd_sign) {
+  if (coupling == Coupling::kAdditive) {
     return {{{kRho, kEven, kOdd, kMidOdd, Combine::kShift, odd_sign},
              {kEta, kMidOdd, kEven, kNewEven, Combine::kShift, even_sign}},
             2,
             kNewEven,
             kMidOdd};
   }
-  if (coupling == kIndependent) {
+  if (coupling == Coupling::kNone) {
     return {{{kPhi, kOdd, kOdd, kMidOdd, Combine::kReplace, 1},
              {kPsi, kEven, kEven, kMidEven, Combine::kReplace, 1},
              {kRho, kMidOdd, kMidOdd, kNewOdd, Combine::kReplace, 1},
@@ -80,17 +83,17 @@ struct Layer {
 
 struct Plan {
   explicit Plan(const Call& call)
-      : batch(call.inputs[0].size[0]),
-        length(call.inputs[0].size[1]),
-        groups(call.integer(0)),
-        channels(call.inputs[0].size[2] / groups),
-        hidden(call.inputs[1].size[2] / groups),
-        levels(__builtin_ctzll(call.inputs[1].size[0] + 1)),
-        first{call.inputs[1].data, call.inputs[2].data, hidden, channels, call.inputs[1].size[4]},
-        second{call.inputs[3].data, call.inputs[4].data, channels, hidden, call.inputs[3].size[4]},
+      : batch(call.args.x.size[0]),
+        length(call.args.x.size[1]),
+        groups(call.args.groups),
+        channels(call.args.x.size[2] / groups),
+        hidden(call.args.w1.size[2] / groups),
+        levels(__builtin_ctzll(call.args.w1.size[0] + 1)),
+        first{call.args.w1.data, call.args.b1.data, hidden, channels, call.args.w1.size[4]},
+        second{call.args.w2.data, call.args.b2.data, channels, hidden, call.args.w2.size[4]},
         padding(first.taps + second.taps - 2),
-        program(program_for(call.integer(2), call.options[3], call.options[4])),
-        dropout(call.inputs[5], call.options[1]),
+        program(program_for(call.args.coupling, call.args.signs[0], call.args.signs[1])),
+        dropout(call.args.seed, call.args.dropout),
         wide(channels >= 32 && hidden >= 32) {}
 
   // The longest half sequence at a level.
@@ -101,7 +104,7 @@ struct Plan {
   // See Note [Checkpoints].
   Index input_rows() const { return 2 * channels; }
   Index inner_rows() const { return 6 * channels + kBranches * hidden; }
-  // One row of every block above a level. tsfast/ops/sci_tree.py bounds this.
+  // One row of every block above a level.
   Index row_floats_above(int level, Index width) const {
     Index floats = 0;
     for (int above = 0; above < level; ++above) floats += row_stride(above, width) << above;

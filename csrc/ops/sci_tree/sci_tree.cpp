@@ -1,7 +1,4 @@
 // sci_tree: deals the tiles out to threads. See Note [Tile layout].
-//   inputs:  x, w1, b1, w2, b2, seed
-//   options: groups, dropout, coupling, even_sign, odd_sign
-//   saved:   the tile width, then every tile's rows; see Note [Checkpoints]
 #include <stdexcept>
 
 #include "ops/sci_tree/backward.h"
@@ -9,7 +6,26 @@
 namespace tsfast::TSFAST_ISA::sci {
 namespace {
 
+// The saved tensor holds the tile width, and then every tile's rows. See Note [Checkpoints].
 constexpr Index kHeaderFloats = 16;
+
+// One row of every block of every tile of a group.
+Index group_row_floats(const Plan& plan, Index width) {
+  const Index full = (plan.batch - 1) / width;
+  return full * plan.row_floats_above(plan.levels, width) +
+         plan.row_floats_above(plan.levels, plan.batch - full * width);
+}
+
+Index saved_floats(const Call& call) {
+  // Beyond this, a narrow tree's activations leave the cache, and computing them again costs less.
+  constexpr Index kMostFloats = Index{8} << 20;
+  const Plan plan(call);
+  Index row = group_row_floats(plan, ceil_div(plan.batch, 2));  // For any answer of tile_width.
+  for (Index width = 4; width <= 32; width *= 2) row = std::max(row, group_row_floats(plan, width));
+  const Index all = (plan.input_rows() + plan.inner_rows()) * plan.groups * row;
+  const bool recomputes = plan.channels < 16 && all > kMostFloats;
+  return kHeaderFloats + (recomputes ? plan.input_rows() * plan.groups * row : all);
+}
 
 class Tiling {
  public:
@@ -21,11 +37,10 @@ class Tiling {
             1, std::min(16 / plan.channels, plan.groups * per_group_ / (4 * call.threads)))),
         count_(ceil_div(plan.groups, bundle_) * per_group_),
         tile_row_(plan.row_floats_above(plan.levels, width)),
-        group_row_((per_group_ - 1) * tile_row_ +
-                   plan.row_floats_above(plan.levels, plan.batch - (per_group_ - 1) * width)),
-        saved_(call.saved[0]),
+        group_row_(group_row_floats(plan, width)),
+        saved_(call.saved),
         saved_rows_(rows_that_fit()),
-        threads(threads_for(call, plan.wide ? plan.channels / 4 : count_, plan.cycles())),
+        threads(threads_for(call.threads, plan.wide ? plan.channels / 4 : count_, plan.cycles())),
         at_once(plan.wide ? 1 : threads),
         sequences_(bundle_ * plan.channels * padded_row(plan.length * width), at_once),
         spare_((plan.input_rows() + plan.inner_rows() - saved_rows_) * plan.row_stride(0, width),
@@ -106,13 +121,13 @@ class Tiling {
 
 void forward(const Call& call) {
   const Plan plan(call);
-  const Tiling tiling(call, plan, tile_width(plan, threads_for(call, call.threads, plan.cycles())));
-  const Tensor& saved = call.saved[0];
-  expect_first_touch(saved.data, saved.count * Index{sizeof(float)});
+  const Tiling tiling(call, plan,
+                      tile_width(plan, threads_for(call.threads, call.threads, plan.cycles())));
+  const Tensor& saved = call.saved;
   if (saved) saved.data[0] = tiling.width;
   const Scratch scratch(Forward::scratch_floats(plan, tiling.width), tiling.at_once);
   parallel(tiling.threads, [&](Team team) {
-    tiling.for_each(team, call.inputs[0], call.outputs[0],
+    tiling.for_each(team, call.args.x, call.outputs.y,
                     [&](const Tile& tile, int copy) { Forward(tile, scratch[copy]).run(); });
   });
 }
@@ -127,32 +142,32 @@ void zero_unused_branches(const Plan& plan, const Tensor& gradient) {
 
 void backward(const Call& call) {
   const Plan plan(call);
-  const Tiling tiling(call, plan, static_cast<Index>(call.saved[0].data[0]));
+  const Tiling tiling(call, plan, static_cast<Index>(call.saved.data[0]));
   const Scratch forward_scratch(Forward::scratch_floats(plan, tiling.width), tiling.at_once);
   const Scratch scratch(Backward::scratch_floats(plan, tiling.width), tiling.at_once);
   const Scratch panels(Backward::panel_floats(plan), tiling.threads);
   // The threads on a wide tile write disjoint parts of each gradient, so they need no copies.
-  const Tensor* grads = call.grads;
+  const auto& grads = call.grads;
   const Tensor none;
-  const SharedGradient w1(plan.wide ? none : grads[1], tiling.threads);
-  const SharedGradient b1(plan.wide ? none : grads[2], tiling.threads);
-  const SharedGradient w2(plan.wide ? none : grads[3], tiling.threads);
-  const SharedGradient b2(plan.wide ? none : grads[4], tiling.threads);
+  const SharedGradient w1(plan.wide ? none : grads.w1, tiling.threads);
+  const SharedGradient b1(plan.wide ? none : grads.b1, tiling.threads);
+  const SharedGradient w2(plan.wide ? none : grads.w2, tiling.threads);
+  const SharedGradient b2(plan.wide ? none : grads.b2, tiling.threads);
   if (plan.wide) {
-    for (int weight : {1, 3}) zero_unused_branches(plan, grads[weight]);
-    for (int bias : {2, 4}) fill(grads[bias].data, 0, grads[bias].count);
+    for (const Tensor* weight : {&grads.w1, &grads.w2}) zero_unused_branches(plan, *weight);
+    for (const Tensor* bias : {&grads.b1, &grads.b2}) fill(bias->data, 0, bias->count);
   }
 
   parallel(tiling.threads, [&](Team team) {
     Gradients gradients{plan.first, plan.second, false, panels[team.rank]};
-    gradients.first.weight = plan.wide ? grads[1].data : w1.begin(team);
-    gradients.first.bias = plan.wide ? grads[2].data : b1.begin(team);
-    gradients.second.weight = plan.wide ? grads[3].data : w2.begin(team);
-    gradients.second.bias = plan.wide ? grads[4].data : b2.begin(team);
-    tiling.for_each(team, call.outputs[0], grads[0], [&](const Tile& tile, int copy) {
+    gradients.first.weight = plan.wide ? grads.w1.data : w1.begin(team);
+    gradients.first.bias = plan.wide ? grads.b1.data : b1.begin(team);
+    gradients.second.weight = plan.wide ? grads.w2.data : w2.begin(team);
+    gradients.second.bias = plan.wide ? grads.b2.data : b2.begin(team);
+    tiling.for_each(team, call.outputs.y, grads.x, [&](const Tile& tile, int copy) {
       gradients.overwrite = tile.first_sample == 0;
       const Forward forward(tile, forward_scratch[copy]);
-      Backward(tile, forward, gradients, scratch[copy], bool(grads[0])).run();
+      Backward(tile, forward, gradients, scratch[copy], bool(grads.x)).run();
     });
     team.barrier();
     for (const SharedGradient* gradient : {&w1, &b1, &w2, &b2}) gradient->finish(team);
@@ -162,4 +177,4 @@ void backward(const Call& call) {
 }  // namespace
 }  // namespace tsfast::TSFAST_ISA::sci
 
-TSFAST_EXPORT(sci_tree, sci::forward, sci::backward)
+TSFAST_EXPORT(sci_tree, sci::forward, sci::backward, sci::saved_floats)

@@ -1,4 +1,4 @@
-"""parity_spectral_mix: the complex products between the transforms, batched over frequencies.
+"""The complex products between the transforms of parity_spectral_mix, batched over frequencies.
 
 Spectra are `[batch, parity, channels, 2M]`. Branch t reads a mix of the two parities, and adds its
 product to both with weights of its own:
@@ -11,6 +11,7 @@ product to both with weights of its own:
 The gradient of the spectra swaps those columns and uses the conjugate transpose of the weights.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import triton
@@ -18,6 +19,8 @@ import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
 from tsfast.kernels._common import kernel
+
+from tsfast.declarations.spectral_product import Arguments, Outputs
 
 
 @triton.jit
@@ -184,13 +187,13 @@ def _weight_gradient(
 
 
 def _launch(
-    function: Any, outer: int, rows: int, weight: Tensor, steps: float, *tensors: Any
+    function: Any, outer: int, rows: int, weight: Tensor, steps: int, *tensors: Any
 ) -> None:
     _, heads, width, _, frequencies, _ = weight.shape
     tile, parts, depth = (16, 8, 16) if width >= common.MIN_DOT_SIZE else (8, 16, 1)
     tiles = triton.cdiv(rows, tile) * triton.cdiv(width, tile) * triton.cdiv(2 * frequencies, parts)
     common.launch(
-        *(function, outer * heads * tiles, *tensors, len(tensors[0]), heads, width, int(steps)),
+        *(function, outer * heads * tiles, *tensors, len(tensors[0]), heads, width, steps),
         TILE=tile,
         PARTS=parts,
         DEPTH=depth,
@@ -200,16 +203,16 @@ def _launch(
     )
 
 
-def forward(inputs: Any, outputs: Any, saved: Any, options: Any) -> None:
-    spectra, weight, bias = inputs
-    _launch(_mix, 1, len(spectra), weight, options[0], spectra, weight, bias, outputs[0])
+def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+    spectra, weight, bias, steps = args
+    _launch(_mix, 1, len(spectra), weight, steps, spectra, weight, bias, outputs.mixed)
 
 
-def backward(inputs: Any, incoming: Any, saved: Any, grads: Any, options: Any) -> None:
-    (spectra, weight, _), (grad_spectra, *others) = inputs, grads
-    if grad_spectra is not None:
-        _launch(_mix, 1, len(spectra), weight, options[0], incoming[0], weight, None, grad_spectra)
+def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
+    (spectra, weight, _, steps), others = args, (grads.weight, grads.bias)
+    if grads.spectra is not None:
+        _launch(_mix, 1, len(spectra), weight, steps, incoming.mixed, weight, None, grads.spectra)
     if any(grad is not None for grad in others):
         _launch(
-            _weight_gradient, 3, weight.shape[2], weight, options[0], spectra, incoming[0], *others
+            _weight_gradient, 3, weight.shape[2], weight, steps, spectra, incoming.mixed, *others
         )

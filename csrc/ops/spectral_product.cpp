@@ -1,7 +1,5 @@
-// parity_spectral_mix: all that lies between the forward and the inverse transform.
-//   inputs:  spectra [batch, 2, channels, 2M] of the even and the odd steps, weight, bias
-//   options: the length of the transform
-//   outputs: the corrected spectra, in the same layout
+// spectral_product: all of parity_spectral_mix that lies between the forward and the inverse
+// transform.
 //
 // The corrected branches are Y_mean + D and Y_mean - D, with D = (Y_even - Y_odd) / 2. So with
 // A = (F_even / 2, -F_odd / 2, F_mean), Y_mean is A[2] W[2], and D is A[0] W[0] + A[1] W[1].
@@ -13,10 +11,13 @@
 // The adjoint of irfft is rfft scaled by c / length, where c is 1 at frequencies 0 and length / 2
 // and 2 between, and the adjoint of rfft is irfft scaled by the inverse. The scales cancel in the
 // input's gradient, so the caller leaves them out and they are applied to weight and bias alone.
+#include "declared/spectral_product.h"
 #include "simd/copy.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
+
+using declared::spectral_product::Call;
 
 constexpr int kTileRows = kRegisters == 32 ? 3 : 2, kTileColumns = kRegisters == 32 ? 4 : 3;
 constexpr Index kSamples = 33;  // At a time.
@@ -85,15 +86,15 @@ struct Band {
 
 struct Plan {
   explicit Plan(const Call& call)
-      : batch(call.inputs[0].size[0]),
-        heads(call.inputs[1].size[1]),
-        width(call.inputs[1].size[2]),
-        row(2 * call.inputs[1].size[4]),
+      : batch(call.args.spectra.size[0]),
+        heads(call.args.weight.size[1]),
+        width(call.args.weight.size[2]),
+        row(2 * call.args.weight.size[4]),
         vectors(ceil_div(row, kLanes)),
         samples(ceil_div(batch, ceil_div(batch, kSamples))),
         band(band_for(call.threads)),
         per_head(ceil_div(vectors, band)),
-        threads(threads_for(call, heads * per_head,
+        threads(threads_for(call.threads, heads * per_head,
                             4.0 * heads * vectors * batch * width * (width + 4))) {}
 
   Index band_for(int threads) const {
@@ -141,7 +142,7 @@ class Task {
       for (int t = 0; t < 3; ++t) {
         for (Index i = 0; i < e_; ++i) {
           for (Index o = 0; o < columns; ++o) {
-            const float* weight = weight_at(call_.inputs[1], t, i, first + o);
+            const float* weight = weight_at(call_.args.weight, t, i, first + o);
             for_each_vector([&](Index j, Index p) {
               __builtin_prefetch(weight + 2 * e_ * plan_.row + p);
               panel_[j](t * e_ + i, o) = read(weight, p);
@@ -155,14 +156,14 @@ class Task {
                  count, columns, e_);
         for (Index o = 0; o < columns; ++o) {
           const auto bias = [&](int t) {
-            return read(bias_at(call_.inputs[2], t, first + o), j * kLanes);
+            return read(bias_at(call_.args.bias, t, first + o), j * kLanes);
           };
           const Vec difference = 0.5f * (bias(0) - bias(1)), mean = bias(2);
           for (Index b = 0; b < count; ++b)
             result_[j](b, o) += difference, result_[j](count + b, o) += mean;
         }
       });
-      for_each_channel(call_.outputs[0], samples, {first, first + columns},
+      for_each_channel(call_.outputs.mixed, samples, {first, first + columns},
                        [&](Index j, Index p, Index b, Index o, float* even) {
                          write(even, p, result_[j](count + b, o) + result_[j](b, o));
                          write(even + parity_, p, result_[j](count + b, o) - result_[j](b, o));
@@ -172,16 +173,16 @@ class Task {
 
   // The gradients G of D and of Y_mean stay resident. Then d A = G W^H and d W = A^H G.
   void backward(Range samples) const {
-    for_each_channel(call_.outputs[0], samples, {0, e_},
+    for_each_channel(call_.outputs.mixed, samples, {0, e_},
                      [&](Index j, Index p, Index b, Index o, float* even) {
                        resident_[j](b, o) = read(even, p) - read(even + parity_, p);
                        resident_[j](b, e_ + o) = read(even, p) + read(even + parity_, p);
                      });
-    if (call_.grads[2]) add_bias_gradient(samples);
+    if (call_.grads.bias) add_bias_gradient(samples);
     for (Index first = 0; first < e_; first += kTileColumns) {
       const Range inputs{first, std::min(e_, first + kTileColumns)};
-      if (call_.grads[0]) write_input_gradient(samples, inputs);
-      if (call_.grads[1]) add_weight_gradient(samples, inputs);
+      if (call_.grads.spectra) write_input_gradient(samples, inputs);
+      if (call_.grads.weight) add_weight_gradient(samples, inputs);
     }
   }
 
@@ -226,17 +227,18 @@ class Task {
   // place(vector, branch, sample, channel) = A, conjugated if `half` says so.
   template <class Place>
   void pack_inputs(Range samples, Range channels, Vec half, const Place& place) const {
-    for_each_channel(
-        call_.inputs[0], samples, channels, [&](Index j, Index p, Index b, Index i, float* even) {
-          const Vec half_even = half * read(even, p), half_odd = half * read(even + parity_, p);
-          place(j, 0, b, i) = half_even;
-          place(j, 1, b, i) = -half_odd;
-          place(j, 2, b, i) = half_even + half_odd;
-        });
+    for_each_channel(call_.args.spectra, samples, channels,
+                     [&](Index j, Index p, Index b, Index i, float* even) {
+                       const Vec half_even = half * read(even, p),
+                                 half_odd = half * read(even + parity_, p);
+                       place(j, 0, b, i) = half_even;
+                       place(j, 1, b, i) = -half_odd;
+                       place(j, 2, b, i) = half_even + half_odd;
+                     });
   }
 
   Vec adjoint_scale(Index p) const {
-    const int length = call_.integer(0);
+    const int length = call_.args.steps;
     const IntVec m = (lane_index() + static_cast<int>(first_ + p)) >> 1;
     return m == 0 || 2 * m == length ? splat(1.0f / length) : splat(2.0f / length);
   }
@@ -249,7 +251,7 @@ class Task {
           difference += incoming(j, 0)(b, o), mean += incoming(j, 2)(b, o);
         const Vec sums[] = {0.5f * difference, -0.5f * difference, mean};
         for (int t = 0; t < 3; ++t) {
-          float* to = bias_at(call_.grads[2], t, o);
+          float* to = bias_at(call_.grads.bias, t, o);
           write(to, p, adjoint_scale(p) * sums[t] + (samples.begin ? read(to, p) : Vec{}));
         }
       }
@@ -261,7 +263,7 @@ class Task {
     const Vec half_conjugate = pairs_of(0.5f, -0.5f);
     for (int t = 0; t < 3; ++t) {
       for (Index i = 0; i < inputs.size(); ++i) {
-        const float* weight = weight_at(call_.inputs[1], t, inputs.begin + i, 0);
+        const float* weight = weight_at(call_.args.weight, t, inputs.begin + i, 0);
         for (Index o = 0; o < e_; ++o, weight += plan_.row) {
           for_each_vector([&](Index j, Index p) {
             __builtin_prefetch(weight + 8 * plan_.row + p);
@@ -275,7 +277,7 @@ class Task {
       });
     }
     for_each_channel(
-        call_.grads[0], samples, inputs, [&](Index j, Index p, Index b, Index i, float* even) {
+        call_.grads.spectra, samples, inputs, [&](Index j, Index p, Index b, Index i, float* even) {
           write(even, p, result_[j](2 * count + b, i) + result_[j](b, i));
           write(even + parity_, p, result_[j](2 * count + b, i) - result_[j](count + b, i));
         });
@@ -292,7 +294,7 @@ class Task {
                  inputs.size(), count);
       });
       for (Index i = 0; i < inputs.size(); ++i) {
-        float* to = weight_at(call_.grads[1], t, inputs.begin + i, 0);
+        float* to = weight_at(call_.grads.weight, t, inputs.begin + i, 0);
         for (Index o = 0; o < e_; ++o, to += plan_.row) {
           for_each_vector([&](Index j, Index p) {
             __builtin_prefetch(to + 8 * plan_.row + p, 1);
@@ -331,4 +333,4 @@ void run(const Call& call) {
 }  // namespace
 }  // namespace tsfast::TSFAST_ISA
 
-TSFAST_EXPORT(parity_spectral_mix, run<true>, run<false>)
+TSFAST_EXPORT(spectral_product, run<true>, run<false>)

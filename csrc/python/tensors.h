@@ -1,0 +1,30 @@
+// Reads PyTorch's tensors without a PyTorch header or library, so that one binary serves every
+// version: through DLPack's C interface where torch has it, and otherwise through Python methods.
+#pragma once
+
+#include <Python.h>
+
+#include <string>
+
+#include "call.h"
+
+namespace tsfast::python {
+
+struct Described {
+  Tensor view;
+  int dims;
+  std::int64_t dtype, device;  // Opaque codes.
+};
+
+// The exact types that count as plain tensors, and torch's DLPack capsule or None.
+void know_tensors(PyObject* tensor_type, PyObject* parameter_type, PyObject* exchange);
+
+// False, with a Python error set, for a tensor without strides or storage.
+bool describe(PyObject* tensor, Described& out);
+
+// Appends to `key` all that a check or a plan may depend on, and to the list `tensors` each tensor
+// or None. `value` is any nesting of tuples and lists. Returns false if it holds something else
+// than numbers, strings and ordinary tensors.
+bool sign(PyObject* value, std::string& key, PyObject* tensors);
+
+}  // namespace tsfast::python

@@ -1,0 +1,52 @@
+"""What a release saved still opens, and gives the results that it gave then.
+
+Each folder was written by the commit that it is named after.
+"""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+import tsfast
+
+RELEASES = [path.parent for path in Path(__file__).parent.glob("*/expected.pt")]
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def assert_as_released(release, name, module):
+    expected = torch.load(release / "expected.pt")[name]
+    outputs = module(*expected["inputs"])
+    outputs = list(outputs) if isinstance(outputs, tuple) else [outputs]
+    torch.testing.assert_close(outputs, expected["outputs"], rtol=1e-4, atol=1e-4)
+    if expected["grads"]:
+        parameters = dict(module.named_parameters())
+        loss = sum(y.sin().sum() for y in outputs)
+        grads = torch.autograd.grad(loss, list(parameters.values()), materialize_grads=True)
+        got = dict(zip(parameters, grads, strict=True))
+        torch.testing.assert_close(got, expected["grads"], rtol=1e-3, atol=1e-3)
+
+
+def test_the_operators_keep_their_schemas(release):
+    assert tsfast.ops.__all__
+    for schema in (release / "schemas.txt").read_text().splitlines():
+        name = schema.removeprefix("tsfast::").partition("(")[0]
+        assert str(getattr(torch.ops.tsfast, name).default._schema) == schema
+
+
+@pytest.mark.parametrize("retraced", [False, True])
+@pytest.mark.parametrize("name", ["ops.pt2", "scinet.pt2"])
+def test_exported_programs(release, name, retraced, launches):
+    program = torch.export.load(release / name)
+    if retraced:
+        program = program.run_decompositions()
+    assert_as_released(release, name, program.module())
+    assert ("sci_tree", "backward") in launches
+
+
+@pytest.mark.parametrize("file", ["models.pickle", "swapped.pickle"])
+def test_pickled_models(release, file, launches):
+    for name, module in torch.load(release / file, weights_only=False).items():
+        launches.clear()
+        assert_as_released(release, name, module)
+        assert launches, name
