@@ -96,6 +96,7 @@ void SharedGradient::finish(Team team) const {
 
 void expect_first_touch(const Tensor& tensor) {
   ask_for_huge_pages(tensor.data, tensor.count * Index{sizeof(float)});
+  if (stress_mode) std::fill_n(tensor.data, tensor.count, std::numeric_limits<float>::quiet_NaN());
 }
 
 void set_stress_mode(bool enabled) {

@@ -56,7 +56,8 @@ class SharedGradient {
 // Asks for huge pages under a large buffer that is about to be written for the first time.
 void expect_first_touch(const Tensor& tensor);
 
-// For tests: fill scratch memory with NaN, and use every thread however small the input is.
+// For tests: fill scratch memory and fresh tensors with NaN, and use every thread however small the
+// input is.
 void set_stress_mode(bool enabled);
 
 }  // namespace tsfast

@@ -18,6 +18,7 @@ from tsfast.reference._tracing import (
     is_compiling,
     is_exporting,
     is_exporting_to_onnx,
+    may_be_transformed,
 )
 
 BACKENDS = ("auto", "cpu", "triton", "reference")
@@ -119,13 +120,8 @@ def instruction_set() -> str:
     raise BackendError(f"TSFAST_CPU_ISA is {name}, but this CPU has only {', '.join(available)}")
 
 
-@constant_while_compiling
-def _may_be_transformed() -> bool:
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
 def _is_transformed(tensors: Sequence[Tensor | None]) -> bool:
-    if not _may_be_transformed():
+    if not may_be_transformed():
         return False
     if is_compiling() or torch._C._are_functorch_transforms_active():
         return True

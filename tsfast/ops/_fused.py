@@ -147,7 +147,10 @@ class FusedOp(Generic[A]):
         with torch.no_grad():
             _convert(flat.tensors, conversions)
         plan = self.plan(backend, flat.tensors, flat.options)
-        narrows = any(dtype != args[0].dtype for _, dtype in plan.outputs)
+        narrows = any(
+            dtype != args[0].dtype
+            for _, dtype in self.output_buffers(self.named(flat.tensors, flat.options))
+        )
         seed_place = flat.roles.index("seed") if self.drops(args) else None
         return _Route(plan, conversions, seed_place, narrows)
 

@@ -14,13 +14,7 @@ from torch.autograd import forward_ad
 
 from tsfast.declarations._layout import tensor_names
 from tsfast.ops._kernels import CompiledKernel, Options, Tensors
-from tsfast.ops._plan import (
-    Plan,
-    allocate,
-    allocate_grads,
-    refuse_second_derivatives,
-    with_contiguous,
-)
+from tsfast.ops._plan import Plan, refuse_second_derivatives, with_contiguous
 from tsfast.ops._signatures import known, remember, signature
 
 if TYPE_CHECKING:
@@ -74,7 +68,7 @@ class _Operators:
 
     def forward(self, tensors: Tensors, options: Options, backend: str, save: bool) -> list[Tensor]:
         plan = self.plan(tensors, options, backend)
-        saved = _cleared(allocate(tensors[0], plan.saved)) if save else []
+        saved = _cleared(plan.new_saved()) if save else []
         return plan.forward(with_contiguous(tensors, plan.weights), saved) + saved
 
     def fake_forward(
@@ -87,7 +81,7 @@ class _Operators:
             buffers.append(((allocate_size(shapes),), torch.float32))
         elif save:
             buffers += kernel.saved_buffers((tensors, options))
-        return allocate(tensors[0], buffers)
+        return [tensors[0].new_empty(shape, dtype=dtype) for shape, dtype in buffers]
 
     def backward(
         self,
@@ -100,14 +94,14 @@ class _Operators:
     ) -> list[Tensor]:
         plan = self.plan(tensors, options, backend)
         tensors = with_contiguous(tensors, plan.weights)
-        if plan.saved and not saved:  # It was exported under no_grad.
-            saved = allocate(tensors[0], plan.saved)
+        if plan.saves and not saved:  # It was exported under no_grad.
+            saved = plan.new_saved()
             plan.forward(tensors, saved)
         grads = plan.backward(tensors, incoming, [t.contiguous() for t in saved], needs)
         return [grad for grad in grads if grad is not None]
 
     def fake_backward(self, tensors: Tensors, *rest: Any) -> list[Tensor]:
-        return [grad for grad in allocate_grads(tensors, rest[-1]) if grad is not None]
+        return [t.new_empty(t.shape) for t, needed in zip(tensors, rest[-1], strict=True) if needed]
 
     def differentiable(self, keys: Any, *args: Any) -> list[Tensor]:
         """In place of `register_autograd`, which drops forward-mode tangents without a word."""
@@ -151,7 +145,8 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *incoming: Any) -> Any:
         operators, options, backend, outputs = ctx.about
-        refuse_second_derivatives(operators.op.name)
+        if torch.is_grad_enabled():
+            refuse_second_derivatives(operators.op.name)
         kept, needs = ctx.saved_tensors, list(ctx.needs_input_grad[3:])
         tensors, saved = kept[: len(needs)], list(kept[len(needs) :])
         rest = (options, backend, list(incoming[:outputs]), saved, needs)

@@ -1,18 +1,22 @@
 """Running a kernel: the allocations, the launch, and the autograd node of eager mode."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from itertools import starmap
+from typing import Any, NoReturn
 
 import torch
-from torch import Tensor, get_num_threads
+from torch import Tensor, get_num_threads, is_grad_enabled
 
 from tsfast.ops._kernels import Buffer, Kernel, Options, Tensors
+
+# What Inductor's code allocates with. It takes a fifth of the time of `new_empty`.
+_empty_on_cpu = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
 
 
 class Plan:
     """All that is the same for every call of one signature. It holds no tensor."""
-
-    __slots__ = ("_has_work", "kernel", "name", "options", "outputs", "saved", "weights")
 
     def __init__(
         self,
@@ -24,13 +28,20 @@ class Plan:
         weights: Sequence[int],
     ) -> None:
         """`weights` are the places of the tensors that the kernel needs contiguous."""
-        self.name, self.kernel, self.options = name, kernel, tuple(options)
-        self.outputs, self.weights = outputs, weights
-        self.saved = kernel.saved_buffers((tensors, options))
+        self.name, self.kernel, self.weights = name, kernel, weights
+        self.options, device = tuple(options), tensors[0].device
+        self._empty = _empty_on_cpu if device.type == "cpu" else partial(_empty_on, device)
+        self._outputs = [_laid_out(*buffer) for buffer in outputs]
+        self._saved = [_laid_out(*buffer) for buffer in kernel.saved_buffers((tensors, options))]
+        self._grads = [() if t is None else _laid_out(t.shape, t.dtype) for t in tensors]
+        self.saves = bool(self._saved)
         self._has_work = 0 not in outputs[0][0]
 
+    def new_saved(self) -> list[Tensor]:
+        return list(starmap(self._empty, self._saved))
+
     def forward(self, tensors: Tensors, saved: Tensors = ()) -> list[Tensor]:
-        outputs = allocate(tensors[0], self.outputs)
+        outputs = list(starmap(self._empty, self._outputs))
         if self._has_work:
             self.kernel.forward((tensors, self.options), outputs, saved, get_num_threads())
             return outputs
@@ -39,27 +50,27 @@ class Plan:
     def backward(
         self, tensors: Tensors, incoming: Tensors, saved: Tensors, needs: Sequence[bool]
     ) -> list[Tensor | None]:
-        grads = allocate_grads(tensors, needs)
-        incoming = [None if grad is None else grad.resolve_neg() for grad in incoming]
+        empty, grads, has_work = self._empty, [], False
+        for layout, needed in zip(self._grads, needs, strict=False):
+            grads.append(empty(*layout) if needed else None)
         for grad in incoming:
-            if grad is not None and self._has_work:
-                arguments = (tensors, self.options)
-                self.kernel.backward(arguments, incoming, saved, grads, get_num_threads())
-                return grads
+            if grad is not None:
+                has_work = self._has_work
+                if grad.is_neg():
+                    incoming = [None if one is None else one.resolve_neg() for one in incoming]
+        if has_work:
+            self.kernel.backward((tensors, self.options), incoming, saved, grads, get_num_threads())
+            return grads
         return [None if grad is None else grad.zero_() for grad in grads]
 
 
-def allocate(like: Tensor, buffers: list[Buffer]) -> list[Tensor]:
-    return [like.new_empty(shape, dtype=dtype) for shape, dtype in buffers]
+def _laid_out(shape: Sequence[int], dtype: torch.dtype) -> tuple[Any, ...]:
+    strides = [math.prod(max(size, 1) for size in shape[dim + 1 :]) for dim in range(len(shape))]
+    return tuple(shape), tuple(strides), dtype
 
 
-def allocate_grads(tensors: Tensors, needs: Sequence[bool]) -> list[Tensor | None]:
-    return [
-        (torch.empty_like(tensor) if tensor.is_contiguous() else tensor.new_empty(tensor.shape))
-        if needed
-        else None
-        for tensor, needed in zip(tensors, needs, strict=False)
-    ]
+def _empty_on(device: torch.device, shape: Any, strides: Any, dtype: torch.dtype) -> Tensor:
+    return torch.empty_strided(shape, strides, dtype=dtype, device=device)
 
 
 def with_contiguous(tensors: Tensors, places: Sequence[int]) -> list[Any]:
@@ -70,28 +81,28 @@ def with_contiguous(tensors: Tensors, places: Sequence[int]) -> list[Any]:
     return restored
 
 
-def refuse_second_derivatives(name: str) -> None:
-    if torch.is_grad_enabled():
-        raise RuntimeError(
-            f"the fused {name} has no second derivative, which create_graph=True asks for; "
-            'run the forward pass under tsfast.use_backend("reference")'
-        )
+def refuse_second_derivatives(name: str) -> NoReturn:
+    raise RuntimeError(
+        f"the fused {name} has no second derivative, which create_graph=True asks for; "
+        'run the forward pass under tsfast.use_backend("reference")'
+    )
 
 
 def _forward(ctx: Any, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
-    saved = allocate(tensors[0], plan.saved)
-    outputs = plan.forward(tensors, saved)
-    ctx.plan = plan
-    ctx.save_for_backward(*tensors, *saved)
-    ctx.set_materialize_grads(False)
-    return tuple(outputs)
+    saved = plan.new_saved() if plan.saves else ()
+    ctx.plan, ctx.to_save, ctx.materialize_grads = plan, (*tensors, *saved), False
+    return tuple(plan.forward(tensors, saved))
 
 
 def _backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
     plan, needs, kept = ctx.plan, ctx.needs_input_grad[1:], ctx.saved_tensors
-    refuse_second_derivatives(plan.name)
-    tensors = with_contiguous(kept[: len(needs)], plan.weights)
-    saved = [tensor.contiguous() for tensor in kept[len(needs) :]]
+    if is_grad_enabled():
+        refuse_second_derivatives(plan.name)
+    tensors, saved = kept[: len(needs)], kept[len(needs) :]
+    if plan.weights:
+        tensors = with_contiguous(tensors, plan.weights)
+    if saved:
+        saved = list(map(Tensor.contiguous, saved))
     return None, *plan.backward(tensors, incoming, saved, needs)
 
 
@@ -99,6 +110,7 @@ def autograd_apply(name: str) -> Callable[..., tuple[Tensor, ...]]:
     """`apply(plan, *tensors)`, which makes autograd nodes that have this name."""
     methods = {"forward": staticmethod(_forward), "backward": staticmethod(_backward)}
     function: Any = type(name, (torch.autograd.Function,), methods)
+    function._backward_cls.apply = _backward  # The default only looks it up, on every call.
     # Function.apply takes 10 µs, and only adds support for the tensors of torch.func. Those have no
     # signature, so they never get here.
     return super(torch.autograd.Function, function).apply

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -42,6 +43,12 @@ def is_exporting() -> bool:
 
 def is_exporting_to_onnx() -> bool:
     return (is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+
+
+@constant_while_compiling
+def may_be_transformed() -> bool:
+    """Under torch.func, or while any thread takes forward-mode derivatives."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def may_read_back(tensor: Tensor) -> bool:

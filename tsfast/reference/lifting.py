@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tsfast.reference._norm import layer_norm
 from tsfast.reference._precision import accumulates_in_float32
 
 __all__ = ["lifting_merge", "lifting_split"]
@@ -54,7 +55,7 @@ def _apply(spec: Filter, v: Tensor) -> Tensor:
     channels, taps = v.shape[1], spec.weight.shape[-1]
     v = F.conv1d(_reflected(v, taps // 2, (taps - 1) // 2), spec.weight, spec.bias, groups=channels)
     if isinstance(spec, NormalisedFilter):
-        return F.layer_norm(F.gelu(v), v.shape[1:], spec.norm_weight, spec.norm_bias)
+        return layer_norm(F.gelu(v), spec.norm_weight, spec.norm_bias)
     if isinstance(spec, TwoLayerFilter):
         return F.conv1d(v.tanh(), spec.second_weight, spec.second_bias, groups=channels).tanh()
     if spec.activation == "identity":
