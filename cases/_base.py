@@ -1,5 +1,6 @@
 """What a module of cases fills in."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -64,6 +65,11 @@ class Op:
 
     def __post_init__(self):
         OPS[self.build.__name__] = self
+
+
+def affine(outputs, *inputs):
+    """A weight that keeps the scale of its input, and a bias."""
+    return [torch.randn(outputs, *inputs) / math.prod(inputs) ** 0.5, torch.randn(outputs) / 2]
 
 
 def upto(most, least=1):

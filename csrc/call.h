@@ -51,6 +51,13 @@ struct Call {
   Arguments grads;  // Backward: each tensor's gradient, absent where it is not needed.
   Tensor saved;     // Written by forward if a backward pass may follow, and read by that.
   int threads;
+  List<Tensor> flat_grads;
+
+  // Backward: the gradients that are sums over the batch.
+  List<Tensor> weight_grads() const {
+    constexpr Index kFirst = Arguments::kBeforeWeights;
+    return {flat_grads.items + kFirst, flat_grads.count - kFirst};
+  }
 };
 
 // Deals out tensors and numbers in order. It throws if a declaration wants more or fewer.
@@ -123,6 +130,7 @@ auto with_names(const FlatCall& flat) {
   args.expect_end();
   outputs.expect_end();
   call.saved = flat.saved;
+  call.flat_grads = flat.grads;
   call.threads = flat.threads;
   return kBody(call);
 }

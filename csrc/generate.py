@@ -42,10 +42,21 @@ def _member(field: Field) -> str:
     return f"{_TYPES[field.kind]} {field.name};"
 
 
+def _before_weights(arguments: Record) -> int:
+    """How many tensors lead the others. Every activation must be among them."""
+    kinds = [field.role or "weight" for field in arguments.fields if field.role or field.record]
+    count = kinds.index("weight") if "weight" in kinds else len(kinds)
+    if "activation" in kinds[count:]:
+        raise TypeError(f"{arguments.type.__module__}: activations must come before weights")
+    return count
+
+
 def _struct(record: Record) -> str:
     members = "".join(f"  {_member(field)}\n" for field in record.fields)
     reads = "".join(f"    from.read(this->{field.name});\n" for field in record.fields)
     name = record.type.__name__
+    if name == "Arguments":
+        members += f"  static constexpr Index kBeforeWeights = {_before_weights(record)};\n"
     return f"struct {name} {{\n{members}\n  void read(Reader& from) {{\n{reads}  }}\n}};\n"
 
 

@@ -45,6 +45,16 @@ struct BlockStack {
 
 thread_local BlockStack stack;
 
+// Within a thread's copy of them all. Without `data`, that is the copy's size.
+Index floats_before(List<Tensor> gradients, const float* data) {
+  Index floats = 0;
+  for (const Tensor& gradient : gradients) {
+    if (data && gradient.data == data) break;
+    floats += round_up(gradient.count, 16);
+  }
+  return floats;
+}
+
 void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] Index bytes) {
 #ifdef MADV_HUGEPAGE
   if (bytes < 2 * kHugePage) return;
@@ -76,21 +86,31 @@ Scratch::~Scratch() {
   if (block.bytes > kMaxKeptBytes) block.release();
 }
 
-SharedGradient::SharedGradient(const Tensor& gradient, int threads)
-    : gradient_(gradient), copies_(gradient.count, threads - 1) {}
+SharedGradients::SharedGradients(List<Tensor> gradients, int threads)
+    : gradients_(gradients), copies_(floats_before(gradients, nullptr), threads - 1) {}
 
-float* SharedGradient::begin(Team team) const {
-  if (!gradient_) return nullptr;
-  float* copy = team.rank == 0 ? gradient_.data : copies_[team.rank - 1];
-  std::fill_n(copy, gradient_.count, 0.0f);
-  return copy;
+float* SharedGradients::of(const Tensor& gradient, Team team) const {
+  if (!gradient || team.rank == 0) return gradient.data;
+  return copies_[team.rank - 1] + floats_before(gradients_, gradient.data);
 }
 
-void SharedGradient::finish(Team team) const {
-  const Range mine = team.share(gradient_.count);
-  for (int rank = 1; rank < team.size; ++rank) {
-    const float* copy = copies_[rank - 1];
-    for (Index i = mine.begin; i < mine.end; ++i) gradient_.data[i] += copy[i];
+void SharedGradients::clear(Team team) const {
+  if (team.rank > 0)
+    return void(std::fill_n(copies_[team.rank - 1], floats_before(gradients_, nullptr), 0.0f));
+  for (const Tensor& gradient : gradients_) std::fill_n(gradient.data, gradient.count, 0.0f);
+}
+
+void SharedGradients::add_up(Team team) const {
+  team.barrier();
+  Index start = 0;
+  for (const Tensor& gradient : gradients_) {
+    const Range lines = team.share(ceil_div(gradient.count, 16));
+    const Index end = std::min(gradient.count, 16 * lines.end);
+    for (int rank = 1; rank < team.size; ++rank) {
+      const float* copy = copies_[rank - 1] + start;
+      for (Index i = 16 * lines.begin; i < end; ++i) gradient.data[i] += copy[i];
+    }
+    start += round_up(gradient.count, 16);
   }
 }
 

@@ -38,19 +38,22 @@ class Scratch {
   Index stride_;
 };
 
-// A gradient that all threads add to. Each has a copy, and the copies are summed in rank order.
-class SharedGradient {
+// Gradients that all threads add to. Each thread has a copy, and the copies are summed in rank
+// order.
+class SharedGradients {
  public:
-  SharedGradient(const Tensor& gradient, int threads);
+  SharedGradients(List<Tensor> gradients, int threads);
 
-  // This thread's zeroed copy, or null if the gradient is not needed.
-  float* begin(Team team) const;
-  // Every thread calls this once, after a barrier that follows its last addition.
-  void finish(Team team) const;
+  // Every thread calls this first.
+  void clear(Team team) const;
+  // This thread's copy of one of the gradients, or null if that is not needed.
+  float* of(const Tensor& gradient, Team team) const;
+  // Every thread calls this after its last addition.
+  void add_up(Team team) const;
 
  private:
-  const Tensor& gradient_;
-  Scratch copies_;
+  const List<Tensor> gradients_;
+  const Scratch copies_;
 };
 
 // Asks for huge pages under a large buffer that is about to be written for the first time.

@@ -10,7 +10,7 @@ BELOW_OPS = {"_discovery", "backends", "declarations", "reference", "kernels"}
 MAY_IMPORT = {
     "tsfast/declarations": set(),
     "kernels": {"declarations"},
-    "tsfast/reference": {"_discovery"},
+    "tsfast/reference": {"_discovery", "declarations"},
     "tsfast/data": set(),
     "tsfast/ops": BELOW_OPS,
     "tsfast/nn": {*BELOW_OPS, "ops"},

@@ -41,15 +41,11 @@ void run(const Call& call) {
       const float* from = run_of(kForward ? x : call.outputs.y, sample, steps, to);
       const float* input =
           !kForward && kGelu ? run_of(x, sample, steps, scratch[team.rank]) : nullptr;
-      const UintVec keys = dropout.sample_keys(sample)[0] + (UintVec)lane_index();
+      const UintVec keys = dropout.step_keys(sample, begin * channels);
       for (Index i = 0, left = steps.size() * channels; left > 0; i += kLanes, left -= kLanes) {
         Vec v = load_first(from + i, left);
         if (kGelu) v = kForward ? gelu(v).value : v * gelu(load_first(input + i, left)).slope;
-        if (dropout.active) {
-          const IntVec kept =
-              dropout.keep(row_key, Dropout::position_keys(keys, begin * channels + i));
-          v *= (Vec)(kept & (IntVec)splat(dropout.scale));
-        }
+        if (dropout.active) v *= dropout.factor(row_key, Dropout::position_keys(keys, i));
         store_first(to + i, v, left);
       }
     }

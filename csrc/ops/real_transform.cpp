@@ -3,8 +3,8 @@
 // Steps t and N - t share a cosine and have opposite sines. Folding them into a sum and a
 // difference halves the work, and leaves two M x M products with vectors along the channels.
 #include "declared/real_transform.h"
+#include "simd/convolve.h"
 #include "simd/copy.h"
-#include "simd/matmul.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {

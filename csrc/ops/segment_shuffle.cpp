@@ -7,8 +7,8 @@
 //   d s_k = sum over j of (n - 1 - 2j) d logit[j][k] - sum over m of sign(s_k - s_m) (D_k + D_m)
 // where P is the NeuralSort relaxation and D_k sums d logit over its rows.
 #include "declared/segment_shuffle.h"
+#include "simd/convolve.h"
 #include "simd/copy.h"
-#include "simd/matmul.h"
 #include "simd/wide.h"
 
 namespace tsfast::TSFAST_ISA {
@@ -91,14 +91,6 @@ class Stack {
 
   const Scratch layers_, orders_;
 };
-
-// Calls body(offset, count) for each vector of a span, with a constant count for the whole ones.
-template <class Body>
-TSFAST_INLINE void for_each_vector(Range span, const Body& body) {
-  Index p = span.begin;
-  for (; p + kLanes <= span.end; p += kLanes) body(p, kLanes);
-  if (p < span.end) body(p, span.end - p);
-}
 
 // Segment j of `to` = stitch[0] * segment order[j] + stitch[1] * segment j + bias, within a span.
 void mix(const Layer& layer, const Index* order, const float* stitch, float bias, const float* from,

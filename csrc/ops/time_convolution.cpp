@@ -5,8 +5,8 @@
 // weights. The gradient of x is the same convolution of the incoming gradient, with the taps
 // reversed and channels and maps swapped.
 #include "declared/time_convolution.h"
+#include "simd/convolve.h"
 #include "simd/copy.h"
-#include "simd/matmul.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {

@@ -114,7 +114,9 @@ bool sign(PyObject* value, std::string& key, PyObject* tensors, int depth) {
   if (PyBool_Check(value)) return append(key, 'B', value == Py_True);
   if (PyFloat_Check(value)) return append(key, 'F', PyFloat_AS_DOUBLE(value));
   if (PyTuple_Check(value) || PyList_Check(value)) {
-    append(key, PyTuple_Check(value) ? '(' : '[', PySequence_Fast_GET_SIZE(value));
+    append(key, '(', PySequence_Fast_GET_SIZE(value));
+    key += Py_TYPE(value)->tp_name;
+    key += ':';
     for (Py_ssize_t i = 0; i < PySequence_Fast_GET_SIZE(value); ++i) {
       if (depth == kMaxDepth ||
           !sign(PySequence_Fast_GET_ITEM(value, i), key, tensors, depth + 1)) {

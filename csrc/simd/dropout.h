@@ -9,7 +9,7 @@ class Dropout {
  public:
   // An absent seed turns dropout off.
   Dropout(const Tensor& seed, double probability)
-      : active(seed),
+      : active(seed && probability > 0),
         scale(!active           ? 1.0f
               : probability < 1 ? static_cast<float>(1 / (1 - probability))
                                 : 0.0f),
@@ -23,6 +23,11 @@ class Dropout {
   UintVec sample_keys(Index first) const {
     return mix((UintVec)lane_index() + static_cast<std::uint32_t>(seed_ + first));
   }
+  // One sample, with a step in each lane from `first` on.
+  UintVec step_keys(Index sample, Index first) const {
+    return (UintVec)lane_index() +
+           (mix<std::uint32_t>(seed_ + sample) + static_cast<std::uint32_t>(first));
+  }
   static UintVec position_keys(UintVec sample_keys, Index step) {
     return mix(sample_keys + static_cast<std::uint32_t>(step));
   }
@@ -32,6 +37,10 @@ class Dropout {
     UintVec hash = (position_keys ^ row_key) * kFirst;
     hash = (hash ^ (hash >> 15)) * kSecond;
     return (IntVec)(hash >> 8) > threshold_ - 1;
+  }
+
+  TSFAST_INLINE Vec factor(std::uint32_t row_key, UintVec position_keys) const {
+    return (Vec)(keep(row_key, position_keys) & (IntVec)splat(scale));
   }
 
   const bool active;

@@ -1,225 +1,161 @@
-// The two register-tiled products that the compute-bound kernels are made of.
+// The matrix product that the blocks share: out = epilogue(a b), for any sizes and strides.
+//
+// Vectors run along the columns of b, and a is broadcast, so a is always read in place. A panel of
+// b is packed into L1 if it is transposed, ragged or spread out. With only a few rows that would
+// cost more than the product, so a transposed b then takes inner products instead. Nothing outside
+// the matrices is read or written.
 #pragma once
 
-#include "simd/vec.h"
+#include "simd/convolve.h"
+#include "simd/epilogue.h"
 
 namespace tsfast::TSFAST_ISA {
 
-// output[row * output_stride + p] = bias[row] + sum over channel and tap of
-//     weight[row * weight_row_stride + channel * weight_channel_stride + tap]
-//     * input[channel * input_stride + tap * tap_step + p]
-// Vectors run along p and weights are broadcast, so weights are read in place, unpacked. With one
-// channel this is a plain matrix product whose inner dimension is the taps.
-struct Convolution {
-  const float* weight;
-  Index weight_row_stride, weight_channel_stride;
-  const float* bias;  // May be null.
-  const float* input;
-  Index input_stride, tap_step;
-  Index channels, taps;
-  float* output;
-  Index output_stride;
-  bool accumulates = false;  // Adds to the output.
+struct Sizes {
+  Index rows, columns, depth;
 };
 
-constexpr int kMaxTileRows = kRegisters == 32 ? 7 : 6;
+namespace matmul {
 
-// As many vectors as fit in the registers beside `rows` accumulators each.
-constexpr int tile_vectors(int rows) {
-  if (kRegisters == 32) return rows <= 3 ? 6 : rows <= 6 ? 4 : 3;
-  return rows == 1 ? 6 : rows == 2 ? 4 : rows <= 4 ? 3 : 2;
-}
+constexpr int kRows = 6, kVectors = tile_vectors(kRows);
+constexpr Index kWidth = kVectors * kLanes;
+constexpr Index kDepth = 4096 / kWidth < 128 ? 128 : 256;  // It also bounds a sum's rounding error.
+constexpr Index kBlockRows = 240;                          // Of a, which stay in L2.
 
-// Whole tiles of kRows x kVectors from position p on, then narrower ones. kTaps is the number of
-// taps, or 0 if that is known only at run time. Anything more in this loop makes GCC spill the
-// tile.
-template <int kRows, int kVectors, int kTaps>
-__attribute__((noinline)) void convolve_tiles(const Convolution& conv, Index row, Index p,
-                                              Index end) {
-  const Index tap_step = conv.tap_step, taps = kTaps ? kTaps : conv.taps;
-  const Index weight_step = conv.weight_channel_stride;
-  const Index input_step = conv.input_stride - taps * tap_step, output_stride = conv.output_stride;
-  for (; p + (kVectors - 1) * kLanes < end; p += kVectors * kLanes) {
-    float* const output = conv.output + row * output_stride + p;
-    const float* weights[kRows];
-    Vec sums[kRows][kVectors];
-    float* ahead = output + 2 * kVectors * kLanes;
-    const float* next_weights = conv.weight + row * conv.weight_row_stride;
+// Up to kWidth columns, of which b has whole vectors.
+struct Panel {
+  Matrix a;
+  Rows b, out, addend;
+  const float* bias;
+  Index columns, depth;
+};
+
+template <int kHeight, int kCount>
+__attribute__((noinline)) void multiply_tiles(const Panel& panel, Index row, Index tiles) {
+  const Index a_step = panel.a.column_stride, b_step = panel.b.stride;
+  const Index last = panel.columns - (kCount - 1) * kLanes;
+  for (; tiles > 0; --tiles, row += kHeight) {
+    const float* a[kHeight];
     TSFAST_UNROLL
-    for (int r = 0; r < kRows; ++r) {
-      const Vec bias = conv.bias ? splat(conv.bias[row + r]) : Vec{};
-      weights[r] = next_weights;
-      next_weights = opaque(next_weights + conv.weight_row_stride);
-      TSFAST_UNROLL
-      for (int v = 0; v < kVectors; ++v) {
-        sums[r][v] = bias;
-        if (v * kLanes % 16 == 0) __builtin_prefetch(ahead + v * kLanes, 1);
-      }
-      ahead = opaque(ahead + output_stride);
-    }
-    const float* input = conv.input + p;
-    const auto add_tap = [&](Index tap) __attribute__((always_inline)) {
-      Vec x[kVectors];
-      TSFAST_UNROLL
-      for (int v = 0; v < kVectors; ++v) x[v] = in_register(load(input + v * kLanes));
-      input = opaque(input + tap_step);
-      TSFAST_UNROLL
-      for (int r = 0; r < kRows; ++r) {
-        const Vec w = splat(weights[r][tap]);
-        TSFAST_UNROLL
-        for (int v = 0; v < kVectors; ++v) sums[r][v] = in_register(sums[r][v] + w * x[v]);
-      }
-    };
-    Index left = conv.channels;
+    for (int r = 0; r < kHeight; ++r) a[r] = opaque(panel.a.at(row + r, 0));
+    Vec sums[kHeight][kCount] = {};
+    const float* b = panel.b.data;
+    Index at = 0, left = panel.depth;
     do {
-      if constexpr (kTaps > 0) {
+      Vec right[kCount];
+      TSFAST_UNROLL
+      for (int v = 0; v < kCount; ++v) right[v] = in_register(load(b + v * kLanes));
+      TSFAST_UNROLL
+      for (int r = 0; r < kHeight; ++r) {
+        const Vec x = splat(a[r][at]);
         TSFAST_UNROLL
-        for (int tap = 0; tap < kTaps; ++tap) add_tap(tap);
-      } else {
-        for (Index tap = 0; tap < taps; ++tap) add_tap(tap);
+        for (int v = 0; v < kCount; ++v) sums[r][v] = in_register(sums[r][v] + x * right[v]);
       }
-      TSFAST_UNROLL
-      for (int r = 0; r < kRows; ++r) weights[r] = opaque(weights[r] + weight_step);
-      input += input_step;
+      b += b_step;
+      at += a_step;
     } while (--left > 0);
-    const auto write = [&](bool accumulates) __attribute__((always_inline)) {
-      float* to = output;
-      TSFAST_UNROLL
-      for (int r = 0; r < kRows; ++r, to = opaque(to + output_stride)) {
+
+    const auto write = [&](Index last) __attribute__((always_inline)) {
+      const auto add = [&](const float* from, Index stride) __attribute__((always_inline)) {
         TSFAST_UNROLL
-        for (int v = 0; v < kVectors; ++v) {
-          store(to + v * kLanes, accumulates ? sums[r][v] + load(to + v * kLanes) : sums[r][v]);
+        for (int r = 0; r < kHeight; ++r, from += stride) {
+          TSFAST_UNROLL
+          for (int v = 0; v < kCount; ++v) {
+            sums[r][v] += load_first(from + v * kLanes, v + 1 < kCount ? kLanes : last);
+          }
+        }
+      };
+      if (panel.bias) add(panel.bias, 0);
+      if (panel.addend.data) add(panel.addend[row], panel.addend.stride);
+      float* to = panel.out[row];
+      const Index stride = panel.out.stride;
+      TSFAST_UNROLL
+      for (int r = 0; r < kHeight; ++r, to += stride) {
+        TSFAST_UNROLL
+        for (int v = 0; v < kCount; ++v) {
+          store_first(to + v * kLanes, sums[r][v], v + 1 < kCount ? kLanes : last);
         }
       }
     };
-    conv.accumulates ? write(true) : write(false);
-  }
-  if constexpr (kVectors > 1) {
-    if (p < end) convolve_tiles<kRows, (kVectors + 1) / 2, kTaps>(conv, row, p, end);
+    last == kLanes ? write(kLanes) : write(last);
   }
 }
 
-inline void convolve_rows(const Convolution& conv, Range rows, Range span) {
-  with_constant<kMaxTileRows>(rows.size(), [&](auto count) {
-    constexpr int kVectors = tile_vectors(count);
-    const auto tiles = conv.taps == 3   ? convolve_tiles<count, kVectors, 3>
-                       : conv.taps == 5 ? convolve_tiles<count, kVectors, 5>
-                                        : convolve_tiles<count, kVectors, 0>;
-    tiles(conv, rows.begin, span.begin, span.end);
-  });
-}
-
-// Computes every vector that starts below `positions`, so the input must be readable, and the
-// output writable, to the end of the last one. Calls finish(row, span) on each piece while it is in
-// L1.
-template <class Finish>
-void convolve(const Convolution& conv, Range rows, Index positions, const Finish& finish) {
-  // All rows visit a chunk of the input while it is in cache: in L1 if the layer is narrow.
-  const Index chunk = conv.channels <= 8 || conv.channels > 32 ? 384 : 192;
-  const Index tiles = ceil_div(rows.size(), kMaxTileRows);
-  if (tiles == 0) return;
-  const Index height = rows.size() / tiles, taller = rows.size() % tiles;
-  for (Index begin = 0; begin < positions; begin += chunk) {
-    const Range span{begin, std::min(positions, begin + chunk)};
-    for (Index tile = 0, row = rows.begin; tile < tiles; ++tile) {
-      const Index end = row + height + (tile < taller);
-      convolve_rows(conv, {row, end}, span);
-      for (; row < end; ++row) finish(row, span);
-    }
-  }
-}
-
-inline void convolve(const Convolution& conv, Range rows, Index positions) {
-  convolve(conv, rows, positions, [](Index, Range) {});
-}
-
-constexpr int kMaxDotRows = kRegisters == 32 ? 6 : 3;
-
-// out[r][c] += <row r, columns[c]> for kRows rows and the first `count` of four columns.
-template <int kRows>
-void dot_tile(const float* rows, Index row_stride, const float* const* columns, Range span,
-              float* out, Index out_stride, Index count) {
-  Vec sums[kRows][4] = {};
-  const auto accumulate = [&](Index p, auto read) __attribute__((always_inline)) {
-    Vec a[kRows];
-    TSFAST_UNROLL
-    for (int r = 0; r < kRows; ++r) a[r] = read(rows + r * row_stride + p);
-    TSFAST_UNROLL
-    for (int c = 0; c < 4; ++c) {
-      const Vec b = in_register(read(columns[c] + p));
-      TSFAST_UNROLL
-      for (int r = 0; r < kRows; ++r) sums[r][c] += a[r] * b;
-    }
+// Tiles of nearly equal height, since a flat one would leave the multipliers waiting.
+inline void multiply_panel(const Panel& panel, Index rows) {
+  const Index tiles = ceil_div(rows, kRows), height = rows / tiles, taller = rows - height * tiles;
+  const auto run = [&](Index height, Index row, Index count) {
+    with_constant<kRows>(height, [&](auto kHeight) {
+      with_constant<kVectors>(ceil_div(panel.columns, kLanes), [&](auto kCount) {
+        multiply_tiles<decltype(kHeight)::value, decltype(kCount)::value>(panel, row, count);
+      });
+    });
   };
-  Index p = span.begin;
-  for (; p + kLanes <= span.end; p += kLanes)
-    accumulate(p, [](const float* at) { return load(at); });
-  if (p < span.end) accumulate(p, [&](const float* at) { return load_first(at, span.end - p); });
-  TSFAST_UNROLL
-  for (int r = 0; r < kRows; ++r) {
-    const Quad totals = sum4(sums[r][0], sums[r][1], sums[r][2], sums[r][3]);
-    float* to = out + r * out_stride;
-    if (count >= 4) {
-      store(to, load<Quad>(to) + totals);
-    } else {
-      for (int c = 0; c < count; ++c) to[c] += totals[c];
-    }
-  }
+  if (taller > 0) run(height + 1, 0, taller);
+  run(height, taller * (height + 1), tiles - taller);
 }
 
-// The shifted rows that a convolution reads: column j is tap j % taps of channel j / taps.
-struct TapColumns {
-  const float* input;
-  Index input_stride, tap_step;
-  Index channels, taps;
-
-  Index count() const { return channels * taps; }
-
-  // Columns [first, first + wanted). Past the last column, the last one repeats.
-  void take(Index first, Index wanted, const float** columns) const {
-    Index channel = first ? first / taps : 0, tap = first - channel * taps;
-    for (Index i = 0; i < wanted; ++i) {
-      columns[i] = input + channel * input_stride + tap * tap_step;
-      if (first + i + 1 < count() && ++tap == taps) ++channel, tap = 0;
-    }
-  }
-};
-
-// out[row][column] += the inner product of the two over `positions` floats.
-inline void add_inner_products(const float* rows, Index row_stride, Index row_count,
-                               const TapColumns& columns, Index positions, float* out) {
-  // A tile's rows stay in L1 while the columns pass. The chunk also bounds a sum's rounding error.
-  constexpr Index kChunk = 1024, kColumns = 128;
-  const Index tiles = ceil_div(row_count, kMaxDotRows), width = columns.count();
-  const float* pointers[kColumns];
-  for (Index first = 0; first < width; first += kColumns) {
-    const Index used = std::min(kColumns, width - first);
-    columns.take(first, round_up(used, 4), pointers);
-    for (Index begin = 0; begin < positions; begin += kChunk) {
-      const Range span{begin, std::min(positions, begin + kChunk)};
-      for (Index left = tiles, row = 0; left > 0; --left) {
-        with_constant<kMaxDotRows>(ceil_div(row_count - row, left), [&](auto count) {
-          for (Index column = 0; column < used; column += 4) {
-            dot_tile<count>(rows + row * row_stride, row_stride, pointers + column, span,
-                            out + row * width + first + column, width, used - column);
-          }
-          row += count;
-        });
+inline void by_panels(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bias, Rows addend) {
+  alignas(64) float packed[kDepth * kWidth];
+  const bool is_spread = b.row_stride > 4 * kWidth && sizes.rows > 3 * kRows;
+  const Index chunk =
+      sizes.depth <= kDepth ? kDepth : ceil_div(sizes.depth, ceil_div(sizes.depth, kDepth));
+  for (Index k = 0; k < sizes.depth; k += chunk) {
+    const Index depth = std::min(chunk, sizes.depth - k);
+    for (Index first = 0; first < sizes.columns; first += kWidth) {
+      const Index columns = std::min(kWidth, sizes.columns - first),
+                  whole = columns / kLanes * kLanes;
+      Rows right{b.at(k, first), b.row_stride};
+      if (b.column_stride != 1 || whole < columns || is_spread) {
+        right = {packed, kWidth};
+        for (Index i = 0; whole < columns && i < depth; ++i) store(right[i] + whole, Vec{});
+        copy_matrix(matrix_of(right), b.from(k, first), depth, columns);
       }
+      const Rows to{out.data + first, out.stride};
+      const Rows plus =
+          k > 0 ? to : Rows{addend.data ? addend.data + first : nullptr, addend.stride};
+      multiply_panel(
+          {a.from(0, k), right, to, plus, bias && k == 0 ? bias + first : nullptr, columns, depth},
+          sizes.rows);
     }
   }
 }
 
-// The sum of `count` floats.
-inline float sum(const float* values, Index count) {
-  Vec sums[4] = {};
-  Index i = 0;
-  for (; i + 4 * kLanes <= count; i += 4 * kLanes) {
-    TSFAST_UNROLL
-    for (int k = 0; k < 4; ++k) sums[k] += load(values + i + k * kLanes);
+inline void by_inner_products(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bias,
+                              Rows addend) {
+  for (Index row = 0; row < sizes.rows; ++row) {
+    for_each_vector({0, sizes.columns}, [&](Index p, Index count) {
+      const Vec start = addend.data ? load_first(addend[row] + p, count) : Vec{};
+      store_first(out[row] + p, bias ? start + load_first(bias + p, count) : start, count);
+    });
   }
-  for (; i < count; i += kLanes) sums[0] += load_first(values + i, count - i);
-  return sum((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  for (Index column = 0; column < sizes.columns; column += 4) {
+    const float* four[4];
+    for (int i = 0; i < 4; ++i) four[i] = b.at(0, std::min(column + i, sizes.columns - 1));
+    for (Index row = 0; row < sizes.rows; row += kMaxDotRows) {
+      with_constant<kMaxDotRows>(sizes.rows - row, [&](auto height) {
+        dot_tile<height>(a.at(row, 0), a.row_stride, four, {0, sizes.depth}, out[row] + column,
+                         out.stride, sizes.columns - column);
+      });
+    }
+  }
+}
+
+}  // namespace matmul
+
+// The depth is at least 1. The residual may be `out` itself if the epilogue is affine.
+inline void multiply(Rows out, Matrix a, Matrix b, Sizes sizes, const Epilogue& epilogue = {}) {
+  const bool is_affine = epilogue.is_affine();
+  const bool has_few_rows = b.row_stride == 1 && a.column_stride == 1 && b.column_stride != 1 &&
+                            sizes.rows <= 16 &&
+                            sizes.depth >= std::max<Index>(3 * kLanes, sizes.rows * kLanes / 2);
+  for (Index row = 0; row < sizes.rows; row += matmul::kBlockRows) {
+    const Sizes block{std::min(matmul::kBlockRows, sizes.rows - row), sizes.columns, sizes.depth};
+    const Rows addend = is_affine && epilogue.residual.data ? epilogue.residual.from(row) : Rows{};
+    (has_few_rows ? matmul::by_inner_products : matmul::by_panels)(out.from(row), a.from(row, 0), b,
+                                                                   block, epilogue.bias, addend);
+    if (!is_affine) finish(out, out, {row, row + block.rows}, sizes.columns, epilogue);
+  }
 }
 
 }  // namespace tsfast::TSFAST_ISA

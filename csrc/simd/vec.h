@@ -112,6 +112,14 @@ TSFAST_INLINE void store_first(float* to, Vec v, Index count) {
 #endif
 }
 
+// Calls body(offset, count) for each vector of a span, with a constant count for the whole ones.
+template <class Body>
+TSFAST_INLINE void for_each_vector(Range span, const Body& body) {
+  Index p = span.begin;
+  for (; p + kLanes <= span.end; p += kLanes) body(p, kLanes);
+  if (p < span.end) body(p, span.end - p);
+}
+
 // The sum of a vector's 128-bit parts.
 TSFAST_INLINE Quad fold(Vec v) {
 #if TSFAST_LANES == 16
@@ -131,6 +139,14 @@ TSFAST_INLINE Quad fold(Vec v) {
 TSFAST_INLINE float sum(Vec v) {
   const Quad q = fold(v);
   return (q[0] + q[2]) + (q[1] + q[3]);
+}
+
+// It passes over NaN, unless that comes first.
+TSFAST_INLINE float largest(Vec v) {
+  float peak = v[0];
+  TSFAST_UNROLL
+  for (int lane = 1; lane < kLanes; ++lane) peak = v[lane] > peak ? v[lane] : peak;
+  return peak;
 }
 
 // {sum(a), sum(b), sum(c), sum(d)}, for a third of the instructions.

@@ -6,6 +6,7 @@ import torch
 
 import tsfast
 from tsfast import backends
+from tsfast.ops._fused import OPS, Block
 
 CPU_BUILDS = [f"cpu-{name}" for name in backends.extension.instruction_sets]
 TRITON = ["triton"] if importlib.util.find_spec("triton") else []
@@ -27,6 +28,8 @@ class Backend:
 def _forced(request, monkeypatch):
     name, _, instruction_set = request.param.partition("-")
     if name == "triton":
+        if isinstance(OPS.get(request.node.callspec.params.get("name")), Block):
+            pytest.skip("a block has no Triton kernel; test_blocks.py runs its composition")
         request.getfixturevalue("quick_interpreter")
     monkeypatch.setenv("TSFAST_CPU_ISA", instruction_set)
     # Scratch memory and fresh tensors start as NaN, and small inputs use every thread.

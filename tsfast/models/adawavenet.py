@@ -1,15 +1,17 @@
 """AdaWaveNet (Yu, Guo and Sano)."""
 
-import torch
+from typing import Any
+
 from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models._attention import EncoderLayer
 from tsfast.models._base import Forecaster
 from tsfast.nn import Decomposition, GroupedLinear, InstanceNorm, Lifting
+from tsfast.nn._plain import affine, is_plain, may_fuse, through
 from tsfast.nn.interpolation import fill_linearly, upsample_linearly
 from tsfast.nn.lifting import extended, padded_length
-from tsfast.nn.linear import TimeLinear
+from tsfast.nn.linear import TimeLinear, over_time
 from tsfast.ops._checks import check_choice, check_int, check_mask, check_number
 
 
@@ -95,30 +97,49 @@ class AdaWaveNet(Forecaster):
             x, mask = fill_linearly(x, mask), None
         seasonal, trend = self.decomposition(x, mask=mask)
         seasonal, mean, std = ops.instance_norm(seasonal, mask=mask)
-        seasonal = self._seasonal(seasonal)
-        if self.trend_norm is None:
-            trend = self.trend(trend)
-        else:
-            trend, trend_mean, trend_std = self.trend_norm(trend, mask=mask)
-            if self.interpolate:
-                trend = self.trend(trend) * trend_std
-            else:
-                trend = self.trend_norm.restore(self.trend(trend), trend_mean, trend_std)
-        base = upsample_linearly(x, self.upsample) if self.interpolate else mean
-        return torch.addcmul(base, seasonal, std) + trend
+        seasonal = self._seasonal(seasonal)[:, : self.seq_len * self.upsample]
+        y = over_time(
+            self.projection, seasonal, scale=std, shift=None if self.interpolate else mean
+        )
+        if self.interpolate:
+            y = y + upsample_linearly(x, self.upsample)
+        return y + self._trend(trend, mask)
+
+    def _trend(self, x: Tensor, mask: Tensor | None) -> Tensor:
+        norm = self.trend_norm
+        if norm is None:
+            return self.trend(x)
+        x, mean, std = norm(x, mask=mask)
+        if self.interpolate:
+            return over_time(self.trend, x, scale=std)
+        if type(norm) is not InstanceNorm:
+            return norm.restore(self.trend(x), mean, std)
+        mean, std = norm._without_affine(mean, std)
+        return over_time(self.trend, x, scale=std, shift=mean)
 
     def _seasonal(self, x: Tensor) -> Tensor:
-        approximation, skips = extended(x, self.padded_len), []
-        for level in self.levels:
-            approximation, *skip = level(approximation)
-            skips.append(skip)
-        tokens = self.embedding(approximation.mT.contiguous())
+        x = extended(x, self.padded_len)
+        levels: Any = list(self.levels)
+        if may_fuse(x) and (fused := _fused_levels(levels)) is not None:
+            splits, merges, (split_order, merge_order) = fused
+            x, skips, details = ops.wavelet_analysis(x, splits, update_first=split_order)
+            return ops.wavelet_synthesis(
+                self._attended(x), skips, details, merges, update_first=merge_order
+            )
+        kept = []
+        for level in levels:
+            x, *terms = level(x)
+            kept.append(terms)
+        x = self._attended(x)
+        for level, (skip, detail) in zip(reversed(levels), reversed(kept), strict=True):
+            x = level.merge(x + skip, detail)
+        return x
+
+    def _attended(self, x: Tensor) -> Tensor:
+        """Each channel is a token."""
+        tokens = through(x.mT.contiguous(), self.embedding)
         tokens = self.encoder(ops.dropout(tokens, self.dropout, training=self.training))
-        approximation = self.unembedding(self.encoder_norm(tokens)).mT
-        for level, (skip, detail) in zip(reversed(self.levels), reversed(skips), strict=True):
-            assert isinstance(level, _Level)
-            approximation = level.merge(approximation + skip, detail)
-        return self.projection(approximation[:, : self.projection.in_features])
+        return through(self.encoder_norm(tokens), self.unembedding).mT
 
 
 class _Level(nn.Module):
@@ -147,3 +168,32 @@ class _Level(nn.Module):
         if self.synthesis is None:
             return self.analysis.merge(approximation, detail, transposed=True)
         return self.synthesis.merge(approximation, detail)
+
+
+def _fused_levels(
+    levels: list[Any],
+) -> tuple[list[ops.WaveletLevel], list[Any], tuple[bool, bool]] | None:
+    """The blocks' arguments, and each one's `update_first`. See Note [Standing in for modules]."""
+    splits, merges, orders = [], [], []
+    for level in levels:
+        if not is_plain(level, _Level):
+            return None
+        children = level._modules
+        analysis, own = children["analysis"], children.get("synthesis")
+        synthesis = analysis if own is None else own
+        skip, detail = affine(children["skip"], TimeLinear), affine(children["detail"], TimeLinear)
+        if (
+            skip is None
+            or detail is None
+            or not (is_plain(analysis, Lifting) and is_plain(synthesis, Lifting))
+        ):
+            return None
+        predict, update = analysis._filters()
+        splits.append(ops.WaveletLevel(predict, update, skip, detail))
+        merges.append(synthesis._filters(transposed=own is None))
+        orders.append((analysis.update_first, synthesis.update_first))
+    return (
+        (splits, merges, orders[0])
+        if orders and all(order == orders[0] for order in orders)
+        else None
+    )

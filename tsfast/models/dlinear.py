@@ -6,7 +6,7 @@ from torch import Tensor
 from tsfast import ops
 from tsfast.models._base import Forecaster
 from tsfast.nn import Decomposition
-from tsfast.nn.linear import TimeLinear
+from tsfast.nn.linear import TimeLinear, over_time
 
 
 class DLinear(Forecaster):
@@ -36,8 +36,7 @@ class DLinear(Forecaster):
 
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
-        if self.normalise:
-            x, mean, std = ops.instance_norm(x)
+        x, mean, std = ops.instance_norm(x) if self.normalise else (x, None, None)
         seasonal, trend = self.decomposition(x)
-        y = self.seasonal(seasonal) + self.trend(trend)
-        return torch.addcmul(mean, y, std) if self.normalise else y
+        y = over_time(self.seasonal, seasonal)
+        return over_time(self.trend, trend, addend=y, scale=std, shift=mean)

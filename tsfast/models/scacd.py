@@ -6,7 +6,9 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models._base import Forecaster
+from tsfast.nn._plain import is_plain, may_fuse, through
 from tsfast.ops._checks import check_choice, check_int
+from tsfast.reference.step_attention import attended
 
 _ATTENTION_WIDTH = 8
 _LEAST_VARIANCE = 1e-4
@@ -99,21 +101,31 @@ class SCACD(Forecaster):
         x, mean, std = ops.instance_norm(x)
         series = x.mT.flatten(0, 1)
         windows = torch.stack([series[:, : self.window], series[:, -self.window :]], dim=1)
-        means = self.encode_mean(windows)
+        means = through(windows, self.encode_mean)
         state = self.next_mean(means.flatten(1))
-        y = centre = self.decode_mean(self.decode(state[:, None]))
+        y = centre = through(state[:, None], self.decode, self.decode_mean)
         if noise is not None:
             state_noise, step_noise = noise.flatten(0, 1).split([self.latent, self.steps], dim=-1)
-            u = self.encode_spread(self.encode(windows) - means)
+            u = self.encode_spread(through(windows, self.encode) - means)
             factor = (u * self.next_factor[:2, None]).mT @ u + self.next_factor[2]
-            hidden = self.decode(self._draw(state, factor, state_noise, self.latent_diagonal))
-            y = self.decode_mean(hidden)
-            factor = self.decode_spread(hidden - y)[..., None]
+            hidden = through(
+                self._draw(state, factor, state_noise, self.latent_diagonal), self.decode
+            )
+            y = through(hidden, self.decode_mean)
+            factor = through(hidden - y, self.decode_spread)[..., None]
             y = self._draw(y, factor, step_noise[:, :, None], self.step_diagonal)[:, :, 0]
-        last = y[..., -self.pred_len :]
-        y = last if self.attention is None else last + self.attention(centre, y)
-        y = y.unflatten(0, (x.shape[0], self.channels)).permute(0, 2, 3, 1)
+        y = self._attended(centre, y).unflatten(0, (x.shape[0], self.channels)).permute(0, 2, 3, 1)
         return torch.addcmul(mean[:, None], y, std[:, None])
+
+    def _attended(self, centre: Tensor, draws: Tensor) -> Tensor:
+        layer = self.attention
+        if layer is None:
+            return draws[..., -self.pred_len :]
+        if may_fuse(draws) and is_plain(layer, _StepAttention):
+            return ops.step_attention(
+                draws, centre, layer.scales, layer.queries, layer.keys, layer.gain
+            )
+        return draws[..., -self.pred_len :] + layer(centre, draws)
 
     def _draw(self, mean: Tensor, factor: Tensor, noise: Tensor, raw: Tensor | None) -> Tensor:
         diag = 1.0 if raw is None else F.softplus(raw) + _LEAST_VARIANCE
@@ -146,6 +158,4 @@ class _StepAttention(nn.Module):
 
     def forward(self, centre: Tensor, draws: Tensor) -> Tensor:
         """From `[series, 1, steps]` and `[series, draws, steps]` to `[series, draws, outputs]`."""
-        queries = torch.addcmul(self.queries, centre[..., -self.queries.shape[1] :], self.scales[0])
-        keys = torch.addcmul(self.keys, centre, self.scales[1])
-        return self.gain * ((queries.mT @ keys).softmax(-1) @ draws.mT).mT
+        return self.gain * attended(draws, centre, self.scales, self.queries, self.keys)

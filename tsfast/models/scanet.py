@@ -1,5 +1,7 @@
 """SCA-Net (Wang et al. 2025), rebuilt from the paper's prose. docs/models.md lists the choices."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -7,9 +9,10 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models._base import Forecaster
 from tsfast.nn import FPCA, MSDC, AdaptiveDecomposition, Decomposition, TrendBlock
+from tsfast.nn._plain import affine, is_plain, may_fuse, weight_and_bias
 from tsfast.nn.convolution import TimeConvolution
 from tsfast.nn.lifting import extended
-from tsfast.nn.linear import TimeLinear
+from tsfast.nn.linear import TimeLinear, over_time
 from tsfast.ops._checks import check_choice, check_int, check_weight
 
 CALENDAR_FEATURES = 4
@@ -89,11 +92,24 @@ class SCANet(Forecaster):
         if (calendar is None) != (self.calendar is None):
             raise ValueError("calendar must be passed exactly when the model has calendar=True")
         x, mean, std = ops.instance_norm(x)
-        y = self._mixed(x, calendar) if self.mixed else self._independent(x)
-        return torch.addcmul(mean, y, std)
+        return (
+            self._mixed(x, calendar, mean, std) if self.mixed else self._independent(x, mean, std)
+        )
 
     def _block(self, seasonal: Tensor) -> tuple[Tensor, Tensor | None]:
         """The refined seasonal part, and the fusion of the trends that were taken out of it."""
+        splitting = _splitting(self.decomposition) if may_fuse(seasonal) else None
+        weights = (
+            None if splitting is None else _block_weights(self.fpca, self.msdc, self.trend_block)
+        )
+        if weights is not None and splitting is not None and self.msdc is not None:
+            return ops.seasonal_block(
+                seasonal,
+                weights,
+                **splitting,
+                dropout=self.msdc.dropout,
+                training=self.msdc.training,
+            )
         trends = []
         for layer in (self.fpca, self.msdc):
             if layer is not None:
@@ -101,7 +117,7 @@ class SCANet(Forecaster):
                 trends.append(trend)
         return seasonal, None if self.trend_block is None else self.trend_block(*trends)
 
-    def _mixed(self, x: Tensor, calendar: Tensor | None) -> Tensor:
+    def _mixed(self, x: Tensor, calendar: Tensor | None, mean: Tensor, std: Tensor) -> Tensor:
         # The paper extends the trend by the input's mean. That is zero here, and adds nothing.
         seasonal, first_trend = self.decomposition(x)
         tokens = self.embedding(F.pad(seasonal, (0, 0, 0, self.pred_len)))
@@ -110,14 +126,47 @@ class SCANet(Forecaster):
             check_weight("calendar", calendar, x, shape, "[batch, seq_len + pred_len, 4]")
             tokens = tokens + self.calendar(calendar)
         tokens, trend = self._block(tokens)
-        y = self.head(tokens[:, self.seq_len :].contiguous()) + self.regression(first_trend)
-        return y if trend is None else y + trend
+        y = self.head(tokens[:, self.seq_len :].contiguous())
+        y = y if trend is None else y + trend
+        return over_time(self.regression, first_trend, addend=y, scale=std, shift=mean)
 
-    def _independent(self, x: Tensor) -> Tensor:
+    def _independent(self, x: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         seasonal, first_trend = self.decomposition(x.mT.flatten(0, 1)[..., None])
         seasonal = extended(seasonal, self.seq_len + self.stride)[..., 0]
         patches = seasonal.unfold(1, self.patch_len, self.stride).contiguous()
         tokens, trend = self._block(self.embedding(patches))
         y = self.head((tokens if trend is None else tokens + trend).flatten(1))
-        y = y + self.regression(first_trend)[..., 0]
-        return y.view(x.shape[0], self.channels, self.pred_len).mT
+        y = over_time(self.regression, first_trend, addend=y[..., None])
+        return torch.addcmul(mean, y.view(x.shape[0], self.channels, self.pred_len).mT, std)
+
+
+def _splitting(layer: Any) -> dict[str, Any] | None:
+    """How `ops.seasonal_block` is to decompose. See Note [Standing in for modules]."""
+    if is_plain(layer, Decomposition):
+        return {"window": layer.window}
+    if is_plain(layer, AdaptiveDecomposition) and layer._is_fusable():
+        return {"frequency": layer.frequency}
+    return None
+
+
+def _block_weights(fpca: Any, msdc: Any, trends: Any) -> ops.SeasonalWeights | None:
+    """None for the ablations too, which run layer by layer."""
+    if not (is_plain(fpca, FPCA) and is_plain(msdc, MSDC) and is_plain(trends, TrendBlock)):
+        return None
+    stack = msdc.convolutions
+    if fpca.branches != "corrected" or not is_plain(stack, nn.Sequential) or len(stack) == 0:
+        return None
+    layers = [*stack, trends.projection]
+    if not all(is_plain(layer, TimeConvolution) for layer in layers):
+        return None
+    before, after = affine(fpca.before, nn.Linear), affine(fpca.after, nn.Linear)
+    maps: Any = [affine(layer, TimeLinear) for layer in trends.regressions]
+    if before is None or after is None or len(maps) != 2 or any(one is None for one in maps):
+        return None
+    *convolutions, projection = [
+        ops.Convolution(*weight_and_bias(layer), layer.dilation[0]) for layer in layers
+    ]
+    mix = ops.Affine(*weight_and_bias(fpca))
+    return ops.SeasonalWeights(
+        before, mix, after, tuple(convolutions), maps[0], maps[1], projection
+    )

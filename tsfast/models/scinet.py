@@ -6,8 +6,9 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models._base import Forecaster
 from tsfast.nn import SCITree
-from tsfast.nn.linear import TimeLinear
+from tsfast.nn.linear import TimeLinear, over_time
 from tsfast.ops._checks import check_int, check_number
+from tsfast.reference.time_linear import rescaled
 
 
 class SCINet(Forecaster):
@@ -91,15 +92,17 @@ class SCINet(Forecaster):
     def forecasts(self, x: Tensor) -> list[Tensor]:
         """The forecast of each stack. The paper trains on the sum of their losses."""
         self._check_input(x)
-        if self.normalise:
-            x, mean, std = ops.instance_norm(x)
+        x, mean, std = ops.instance_norm(x) if self.normalise else (x, None, None)
         if self.positions is not None:
             x = x + self.positions
-        results: list[Tensor] = []
-        for tree, decoder in zip(self.trees, self.decoders, strict=True):
-            v = torch.cat([x[:, -self.concat_len :], results[-1]], dim=1) if results else x
-            results.append(decoder(tree(v) + v if self.residual else tree(v)))
-        return [torch.addcmul(mean, y, std) for y in results] if self.normalise else results
+        *earlier, (last_tree, last_decoder) = zip(self.trees, self.decoders, strict=True)
+        results, v = [], x
+        for tree, decoder in earlier:
+            y = over_time(decoder, tree(v), skip=v if self.residual else None)
+            results.append(rescaled(y, None, std, mean))
+            v = torch.cat([x[:, -self.concat_len :], y], dim=1)
+        skip = v if self.residual else None
+        return [*results, over_time(last_decoder, last_tree(v), skip=skip, scale=std, shift=mean)]
 
     def forward(self, x: Tensor) -> Tensor:
         return self.forecasts(x)[-1]

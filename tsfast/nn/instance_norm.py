@@ -30,7 +30,13 @@ class InstanceNorm(nn.Module):
 
     def restore(self, y: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         """Undo `forward` on a sequence of any length."""
-        if self.weight is not None and self.bias is not None:
-            std = std / (self.weight + 1e-10)
-            mean = mean - self.bias * std
+        mean, std = self._without_affine(mean, std)
         return torch.addcmul(mean, y, std)
+
+    def _without_affine(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """The shift and the scale that undo the weight and the bias too."""
+        weight, bias = self.weight, self.bias
+        if weight is None or bias is None:
+            return mean, std
+        std = std / (weight + 1e-10)
+        return torch.addcmul(mean, bias, std, value=-1), std

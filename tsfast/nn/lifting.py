@@ -1,12 +1,14 @@
 """Learnable wavelets by the lifting scheme."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.nn._init import uniform
+from tsfast.nn._plain import weight_and_bias
 from tsfast.ops._checks import check_choice, check_int, check_sequence
 from tsfast.ops.lifting import ACTIVATIONS
 from tsfast.reference.lifting import Filter
@@ -39,12 +41,17 @@ class _Filter(nn.Module):
             self.second_bias = uniform(channels, fan_in=2)
 
     def spec(self, transposed: bool = False) -> Filter:
-        weight = self.weight.flip(-1) if transposed else self.weight
+        weight, bias = weight_and_bias(self)
+        weight = weight.flip(-1) if transposed else weight
         if self.kind == "normalised":
-            return ops.NormalisedFilter(weight, self.bias, self.norm_weight, self.norm_bias)
+            return ops.NormalisedFilter(
+                weight, cast(Tensor, bias), self.norm_weight, self.norm_bias
+            )
         if self.kind == "two-layer":
-            return ops.TwoLayerFilter(weight, self.bias, self.second_weight, self.second_bias)
-        return ops.PlainFilter(weight, self.bias, self.kind)
+            return ops.TwoLayerFilter(
+                weight, cast(Tensor, bias), self.second_weight, self.second_bias
+            )
+        return ops.PlainFilter(weight, bias, self.kind)
 
     def extra_repr(self) -> str:
         return f"{self.kind!r}, kernel_size={self.weight.shape[-1]}"
@@ -79,12 +86,14 @@ class Lifting(nn.Module):
         self.update = _Filter(filters, channels, kernel_size, (length or 0) // 2)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        filters = self.predict.spec(), self.update.spec()
-        return ops.lifting_split(x, *filters, update_first=self.update_first)
+        return ops.lifting_split(x, *self._filters(), update_first=self.update_first)
+
+    def _filters(self, transposed: bool = False) -> tuple[Filter, Filter]:
+        return self.predict.spec(transposed), self.update.spec(transposed)
 
     def merge(self, approximation: Tensor, detail: Tensor, *, transposed: bool = False) -> Tensor:
         """With `transposed`, the convolutions are transposed ones, and this is no exact inverse."""
-        filters = self.predict.spec(transposed), self.update.spec(transposed)
+        filters = self._filters(transposed)
         return ops.lifting_merge(approximation, detail, *filters, update_first=self.update_first)
 
 

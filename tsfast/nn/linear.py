@@ -6,8 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from tsfast import ops
 from tsfast.nn._init import uniform
+from tsfast.nn._plain import is_plain, may_fuse, weight_and_bias
 from tsfast.ops._checks import check_int, check_sequence
+from tsfast.reference.time_linear import rescaled
 
 
 class TimeLinear(nn.Linear):
@@ -72,10 +75,37 @@ class GroupedLinear(nn.Module):
             raise ValueError(
                 f"x must be [batch, {in_steps}, {len(self.assignment)}]; got shape {list(x.shape)}"
             )
+        if may_fuse(x):
+            return ops.time_linear(x, self.weight, self.bias, assignment=self.assignment)
         groups = x.permute(2, 0, 1).index_select(0, self._order).split(self._sizes)
         layers = zip(groups, self.weight.unbind(), self.bias.unbind(), strict=True)
         y = torch.cat([F.linear(rows, weight, bias) for rows, weight, bias in layers])
         return y.index_select(0, self._places).permute(1, 2, 0)
+
+
+def over_time(
+    layer: nn.Module,
+    x: Tensor,
+    *,
+    skip: Tensor | None = None,
+    addend: Tensor | None = None,
+    scale: Tensor | None = None,
+    shift: Tensor | None = None,
+) -> Tensor:
+    """`(layer(x + skip) + addend) * scale + shift`, as one op if the layer is one of these two."""
+    is_grouped = is_plain(layer, GroupedLinear)
+    if may_fuse(x) and (is_grouped or is_plain(layer, TimeLinear)):
+        assignment: Any = layer.assignment if is_grouped else None
+        return ops.time_linear(
+            x,
+            *weight_and_bias(layer),
+            assignment=assignment,
+            skip=skip,
+            addend=addend,
+            scale=scale,
+            shift=shift,
+        )
+    return rescaled(layer(x if skip is None else x + skip), addend, scale, shift)
 
 
 def _k_means(points: Tensor, clusters: int, seed: int, starts: int = 10) -> Tensor:

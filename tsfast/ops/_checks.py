@@ -6,8 +6,10 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
+from tsfast.declarations._layers import Affine
 from tsfast.reference._tracing import may_read_back
 
+_INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 _FLOATS = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 
 
@@ -62,6 +64,39 @@ def check_weight(
     name: str, value: Tensor, like: Tensor, shape: Sequence[int | None], meaning: str
 ) -> None:
     check_float(name, value, like)
+    check_shape(name, value, shape, meaning)
+
+
+def check_record(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        home = "" if kind is tuple else "tsfast.ops."
+        raise TypeError(f"{name} must be a {home}{kind.__name__}; got {type(value).__name__}")
+
+
+def check_list(name: str, value: Sequence[object], kind: type) -> None:
+    if type(value) not in (list, tuple) or not value:
+        got = "none" if type(value) in (list, tuple) else type(value).__name__
+        raise TypeError(f"{name} must be a list of at least one {kind.__name__}; got {got}")
+    for item in value:
+        if not isinstance(item, kind):
+            check_record(f"each of {name}", item, kind)
+
+
+def check_affine(
+    name: str, layer: Affine, like: Tensor, shape: Sequence[int | None], meaning: str
+) -> None:
+    check_record(name, layer, Affine)
+    check_weight(f"{name}.weight", layer.weight, like, shape, meaning)
+    if layer.bias is not None:
+        check_weight(f"{name}.bias", layer.bias, like, layer.weight.shape[:1], "weight.shape[:1]")
+
+
+def check_integers(
+    name: str, value: Tensor, like: Tensor, shape: Sequence[int], meaning: str, or_else: str = ""
+) -> None:
+    check_tensor(name, value, like)
+    if value.dtype not in _INTEGERS:
+        raise TypeError(f"{name} must be {or_else}an integer tensor; got {value.dtype}")
     check_shape(name, value, shape, meaning)
 
 

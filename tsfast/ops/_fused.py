@@ -67,10 +67,6 @@ class FusedOp(Generic[A]):
     def check_values(self, args: A) -> None:
         """The checks that read a tensor. This alone runs on every call."""
 
-    def triton_limit(self, args: A) -> str:
-        """Why the Triton kernels do not cover these shapes, if they do not."""
-        return ""
-
     def reference_is_faster(self, args: A) -> bool:
         """On a CPU. Only `auto` asks."""
         return False
@@ -131,10 +127,13 @@ class FusedOp(Generic[A]):
     def named(self, tensors: Tensors, options: Options) -> A:
         return named(self.declaration.arguments, iter(tensors), iter(options))
 
+    def _select(self, args: A, flat: Flat) -> str:
+        return backends.select(self.name, args[0], others=flat.tensors)
+
     def _choose(self, args: A, seed: int | None) -> tuple[str, Flat]:
         self.check(args)
         flat = Flat(self.declaration.arguments, args)
-        backend = backends.select(self.name, args[0], self.triton_limit(args), flat.tensors)
+        backend = self._select(args, flat)
         # The reference is slow at a mask of a given seed.
         may_choose = backend == "cpu" and seed is None and backends.is_free_to_choose()
         return "reference" if may_choose and self.reference_is_faster(args) else backend, flat
@@ -168,6 +167,20 @@ class FusedOp(Generic[A]):
             *([tensors] if self._takes_list else tensors), flat.options, backend, save
         )
         return [result.to(first.dtype) for result in results[: len(self.output_buffers(args))]]
+
+
+class Block(FusedOp[A]):
+    """An op of many layers, with CPU kernels alone.
+
+    Where the reference would run, and on the Triton backend, its function composes the layers from
+    the smaller ops and PyTorch's own.
+    """
+
+    def _select(self, args: A, flat: Flat) -> str:
+        wanted = backends.requested()
+        if wanted == "triton" or (wanted == "auto" and not args[0].is_cpu):
+            return "reference"
+        return super()._select(args, flat)
 
 
 def _conversions(flat: Flat, backend: str) -> list[tuple[int, torch.dtype, bool]]:

@@ -14,11 +14,11 @@ def check_seed(seed: int | None) -> None:
         check_int("seed", seed, least=0, most=_SEEDS)
 
 
-def rate_in_effect(probability: float, training: bool) -> float:
+def rate_in_effect(probability: float, training: bool, name: str = "dropout") -> float:
     """Zero outside training. The op's own check then never sees the rate, so this checks it."""
     if training:
         return probability
-    check_number("dropout", probability, 0, 1)
+    check_number(name, probability, 0, 1)
     return 0.0
 
 

@@ -1,25 +1,22 @@
 """A series as its moving average plus the rest."""
 
-import torch
 from torch import Tensor
 
 from tsfast import reference
 from tsfast.declarations.decompose import Arguments
 from tsfast.ops._checks import (
     check_int,
+    check_integers,
     check_mask,
     check_positive,
     check_sequence,
-    check_shape,
-    check_tensor,
 )
 from tsfast.ops._fused import FusedOp, Probe
 from tsfast.ops._kernels import Buffer
 
 __all__ = ["decompose"]
 
-_INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
-_MAX_WINDOW = 2**31 - 1
+MAX_WINDOW = 2**31 - 1
 
 
 class _Decompose(FusedOp[Arguments]):
@@ -31,11 +28,8 @@ class _Decompose(FusedOp[Arguments]):
         check_sequence("x", x)
         check_mask(args.mask, x)
         if windows is None:
-            return check_int("window", args.window, most=_MAX_WINDOW)
-        check_tensor("window", windows, x)
-        if windows.dtype not in _INTEGERS:
-            raise TypeError(f"window must be an int or an integer tensor; got {windows.dtype}")
-        check_shape("window", windows, x.shape[:1], "[batch]")
+            return check_int("window", args.window, most=MAX_WINDOW)
+        check_integers("window", windows, x, x.shape[:1], "[batch]", or_else="an int or ")
 
     def check_values(self, args: Arguments) -> None:
         if args.windows is not None:

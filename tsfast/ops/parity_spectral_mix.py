@@ -138,17 +138,21 @@ def parity_spectral_mix(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 @per_signature
 def _checked_length(x: Tensor, weight: Tensor, bias: Tensor) -> int:
     check_sequence("x", x)
+    check_mix(x, weight, bias)
+    return x.shape[1]
+
+
+def check_mix(x: Tensor, weight: Tensor, bias: Tensor, of: str = "") -> None:
     _, length, channels = x.shape
     frequencies = (length + 1) // 2 // 2 + 1
     meaning = "[3, heads, width, width, frequencies, 2]"
-    check_weight("weight", weight, x, (3, None, None, None, frequencies, 2), meaning)
+    check_weight(f"{of}weight", weight, x, (3, None, None, None, frequencies, 2), meaning)
     _, heads, width, out_width, _, _ = weight.shape
     if out_width != width or heads * width != channels:
         raise ValueError(
-            f"weight must be {meaning} with heads * width = {channels}, the channels of x; "
+            f"{of}weight must be {meaning} with heads * width = {channels}, the channels of x; "
             f"got shape {list(weight.shape)}"
         )
     check_weight(
-        "bias", bias, x, (3, heads, width, frequencies, 2), "[3, heads, width, frequencies, 2]"
+        f"{of}bias", bias, x, (3, heads, width, frequencies, 2), "[3, heads, width, frequencies, 2]"
     )
-    return length

@@ -13,6 +13,21 @@ __all__ = ["time_convolution"]
 _MAX_REACH = 2**16
 
 
+def check_convolution(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    dilation: int,
+    *,
+    maps: int | None = None,
+    of: str = "",
+) -> None:
+    check_weight(f"{of}weight", weight, x, (maps, x.shape[2], None), "[maps, channels, taps]")
+    if bias is not None:
+        check_weight(f"{of}bias", bias, x, weight.shape[:1], "[maps]")
+    check_int(f"{of}dilation", dilation, most=_MAX_REACH // max(weight.shape[2] - 1, 1))
+
+
 class _TimeConvolution(FusedOp[Arguments]):
     name = declared_in = "time_convolution"
     probe = Probe(
@@ -21,12 +36,8 @@ class _TimeConvolution(FusedOp[Arguments]):
     )
 
     def check(self, args: Arguments) -> None:
-        x, weight, bias, dilation = args
-        check_sequence("x", x)
-        check_weight("weight", weight, x, (None, x.shape[2], None), "[maps, channels, taps]")
-        if bias is not None:
-            check_weight("bias", bias, x, weight.shape[:1], "[maps]")
-        check_int("dilation", dilation, most=_MAX_REACH // max(weight.shape[2] - 1, 1))
+        check_sequence("x", args.x)
+        check_convolution(*args)
 
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((*args.x.shape[:2], args.weight.shape[0]), args.x.dtype)]

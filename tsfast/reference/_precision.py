@@ -16,6 +16,8 @@ def _widened(value: Any) -> Any:
         return value.float()
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return type(value)(*[_widened(item) for item in value])
+    if type(value) in (tuple, list):
+        return [_widened(item) for item in value]
     return value
 
 

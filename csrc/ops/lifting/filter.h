@@ -5,9 +5,9 @@
 #pragma once
 
 #include "declared/lifting.h"
+#include "simd/convolve.h"
 #include "simd/copy.h"
 #include "simd/math.h"
-#include "simd/matmul.h"
 #include "simd/wide.h"
 
 namespace tsfast::TSFAST_ISA::lifting {

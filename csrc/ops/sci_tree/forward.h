@@ -7,8 +7,8 @@
 #pragma once
 
 #include "ops/sci_tree/plan.h"
+#include "simd/convolve.h"
 #include "simd/math.h"
-#include "simd/matmul.h"
 
 namespace tsfast::TSFAST_ISA::sci {
 

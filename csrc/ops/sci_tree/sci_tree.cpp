@@ -148,11 +148,7 @@ void backward(const Call& call) {
   const Scratch panels(Backward::panel_floats(plan), tiling.threads);
   // The threads on a wide tile write disjoint parts of each gradient, so they need no copies.
   const auto& grads = call.grads;
-  const Tensor none;
-  const SharedGradient w1(plan.wide ? none : grads.w1, tiling.threads);
-  const SharedGradient b1(plan.wide ? none : grads.b1, tiling.threads);
-  const SharedGradient w2(plan.wide ? none : grads.w2, tiling.threads);
-  const SharedGradient b2(plan.wide ? none : grads.b2, tiling.threads);
+  const SharedGradients shared(plan.wide ? List<Tensor>{} : call.weight_grads(), tiling.threads);
   if (plan.wide) {
     for (const Tensor* weight : {&grads.w1, &grads.w2}) zero_unused_branches(plan, *weight);
     for (const Tensor* bias : {&grads.b1, &grads.b2}) fill(bias->data, 0, bias->count);
@@ -160,17 +156,18 @@ void backward(const Call& call) {
 
   parallel(tiling.threads, [&](Team team) {
     Gradients gradients{plan.first, plan.second, false, panels[team.rank]};
-    gradients.first.weight = plan.wide ? grads.w1.data : w1.begin(team);
-    gradients.first.bias = plan.wide ? grads.b1.data : b1.begin(team);
-    gradients.second.weight = plan.wide ? grads.w2.data : w2.begin(team);
-    gradients.second.bias = plan.wide ? grads.b2.data : b2.begin(team);
+    const Team owner = plan.wide ? Team{} : team;
+    shared.clear(team);
+    gradients.first.weight = shared.of(grads.w1, owner);
+    gradients.first.bias = shared.of(grads.b1, owner);
+    gradients.second.weight = shared.of(grads.w2, owner);
+    gradients.second.bias = shared.of(grads.b2, owner);
     tiling.for_each(team, call.outputs.y, grads.x, [&](const Tile& tile, int copy) {
       gradients.overwrite = tile.first_sample == 0;
       const Forward forward(tile, forward_scratch[copy]);
       Backward(tile, forward, gradients, scratch[copy], bool(grads.x)).run();
     });
-    team.barrier();
-    for (const SharedGradient* gradient : {&w1, &b1, &w2, &b2}) gradient->finish(team);
+    shared.add_up(team);
   });
 }
 

@@ -1,0 +1,110 @@
+// The adaptive decomposition of a tile whose rows are time steps. A row holds several groups of
+// `width` columns, and each group is averaged over its own strongest period.
+#pragma once
+
+#include "layers/fourier.h"
+#include "layers/moving_average.h"
+
+namespace tsfast::TSFAST_ISA {
+
+// In the order of `Frequency` in tsfast/declarations/_layers.py.
+enum class Frequency { kFirst, kSecond, kThird, kMean };
+
+class Seasons {
+ public:
+  // A `window` other than 0 takes the place of every period.
+  Seasons(Index length, Index width, Frequency frequency, Index window, bool will_split)
+      : length_(length),
+        width_(width),
+        frequency_(frequency),
+        window_(window       ? window
+                : length < 4 ? length
+                             : 0),
+        fourier_(will_split && !window_ ? length : 1) {}
+
+  static Index scratch_floats(Index length, Index columns) {
+    return round_up(std::max(2 * (length + 2) * columns, 2 * kLanes * length), 16);
+  }
+
+  // `periods` receives one for each group. A float holds any that a DFT of this kind can reach.
+  void split(Rows seasonal, Rows trend, float* periods, Rows x, Index groups,
+             float* scratch) const {
+    if (!window_) find_periods(periods, x, groups, scratch);
+    for (Index g = 0; g < groups; ++g) {
+      average<false>(window_of(periods, g), width_, reinterpret_cast<Wide*>(scratch),
+                     group(seasonal, g), group(trend, g), group(x, g));
+    }
+  }
+
+  void backward(Rows grad_x, Rows grad_seasonal, Rows grad_trend, const float* periods,
+                Index groups, float* scratch) const {
+    for (Index g = 0; g < groups; ++g) {
+      average_backward<false>(window_of(periods, g), width_, reinterpret_cast<Wide*>(scratch),
+                              group(grad_x, g), group(grad_seasonal, g), group(grad_trend, g));
+    }
+  }
+
+ private:
+  Rows group(Rows rows, Index g) const { return {rows.data + g * width_, rows.stride}; }
+  Window window_of(const float* periods, Index g) const {
+    return Window::of(window_ ? window_ : static_cast<Index>(periods[g]), length_);
+  }
+
+  void find_periods(float* periods, Rows x, Index groups, float* scratch) const {
+    const Index columns = groups * width_, count = length_ / 2;
+    const Rows spectrum{scratch, columns}, strengths = spectrum.from(2 * fourier_.size);
+    // A constant then has no rounding noise to find a period in.
+    fourier_.analyse(spectrum, x, columns, strengths, true);
+    for (Index m = 1; m <= count; ++m) {
+      float* const row = strengths[m];
+      for_each_vector({0, columns}, [&](Index p, Index n) {
+        const Vec real = load_first(spectrum[2 * m] + p, n),
+                  imaginary = load_first(spectrum[2 * m + 1] + p, n);
+        const Vec amplitude = square_root(real * real + imaginary * imaginary);
+        store_first(row + p, amplitude == amplitude ? amplitude : splat(__builtin_inff()), n);
+      });
+      for (Index g = 0; width_ > 1 && g < groups; ++g) row[g] = sum(row + g * width_, width_);
+    }
+    const bool averages = frequency_ == Frequency::kMean;
+    const int last = averages ? 2 : static_cast<int>(frequency_);
+    for (Index g = 0; g < groups; ++g) {
+      Index best = 1, total = 0;
+      for (int rank = 0; rank <= last; ++rank) {
+        if (rank < count) {  // Of equal strengths, the longest period comes first.
+          float peak = -1;
+          for (Index m = 1; m <= count; ++m) {
+            best = strengths[m][g] > peak ? m : best;
+            peak = std::max(peak, strengths[m][g]);
+          }
+          strengths[best][g] = -1;
+        }
+        total += length_ / best;
+      }
+      periods[g] = averages ? total / 3 : length_ / best;
+    }
+  }
+
+  const Index length_, width_;
+  const Frequency frequency_;
+  const Index window_;
+  const Fourier fourier_;
+};
+
+// Moves samples between a [batch, steps, width] tensor and rows of [sample][column], one for a
+// step.
+inline void read_steps(float* to, const Tensor& from, Range samples, Index steps, Index width) {
+  for (Index s = 0; s < samples.size(); ++s) {
+    copy_matrix({to + s * width, samples.size() * width, 1}, slice(from, samples.begin + s), steps,
+                width);
+  }
+}
+
+inline void write_steps(const Tensor& to, float* from, Range samples) {
+  const Index width = to.size[2];
+  for (Index s = 0; to && s < samples.size(); ++s) {
+    copy_matrix(slice(to, samples.begin + s), {from + s * width, samples.size() * width, 1},
+                to.size[1], width);
+  }
+}
+
+}  // namespace tsfast::TSFAST_ISA

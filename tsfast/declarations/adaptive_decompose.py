@@ -1,0 +1,15 @@
+from typing import NamedTuple
+
+from tsfast.declarations import Activation, Output
+from tsfast.declarations._layers import Frequency
+
+
+class Arguments(NamedTuple):
+    x: Activation
+    frequency: Frequency
+    per_channel: bool
+
+
+class Outputs(NamedTuple):
+    seasonal: Output
+    trend: Output

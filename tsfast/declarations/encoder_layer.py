@@ -1,0 +1,33 @@
+from typing import NamedTuple
+
+from tsfast.declarations import Activation, Output, Seed
+from tsfast.declarations._layers import Affine, Nonlinearity
+
+
+class EncoderWeights(NamedTuple):
+    """The parameters of a post-norm Transformer layer."""
+
+    # Their outputs, in a row, are the queries, the keys and the values: one layer, or three.
+    projections: tuple[Affine, ...]
+    output: Affine
+    first_norm: Affine
+    widen: Affine
+    narrow: Affine
+    second_norm: Affine
+
+
+class Arguments(NamedTuple):
+    x: Activation
+    weights: EncoderWeights
+    heads: int
+    activation: Nonlinearity
+    scale: float  # Of the logits.
+    causal: bool
+    eps: float
+    dropout: float
+    attention_dropout: float
+    seed: Seed | None = None
+
+
+class Outputs(NamedTuple):
+    y: Output

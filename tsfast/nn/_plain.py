@@ -1,0 +1,78 @@
+"""When a fused block may stand in for the modules that it covers.
+
+Note [Standing in for modules]
+A block reads its modules' parameters and never calls them. That is right only while calling them
+would run nothing but their own `forward`. A module that has a hook, another class (as after a
+parametrization) or another `forward` is therefore called as usual, together with its neighbours.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules import module as _globals
+
+from tsfast import backends, ops
+
+
+def may_fuse(x: Tensor) -> bool:
+    """Blocks have CPU kernels alone. Elsewhere the layers are as fast, and keep their autocast."""
+    return (
+        x.is_cpu
+        and x.dtype != torch.float64
+        and backends.requested() in ("auto", "cpu")
+        and not _globals._global_forward_hooks
+        and not _globals._global_forward_pre_hooks
+        and not _globals._global_backward_hooks
+        and not _globals._global_backward_pre_hooks
+    )
+
+
+def is_plain(module: Any, kind: Any) -> bool:
+    return type(module) is kind and not (
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or "forward" in module.__dict__
+    )
+
+
+def weight_and_bias(layer: Any) -> tuple[Tensor, Tensor | None]:
+    own = layer._parameters  # It is ten times as fast as the attributes, but a replica has none.
+    if "weight" in own and "bias" in own:
+        return own["weight"], own["bias"]
+    return layer.weight, layer.bias
+
+
+def affine(layer: Any, kind: type) -> ops.Affine | None:
+    """The parameters of a plain layer."""
+    return ops.Affine(*weight_and_bias(layer)) if is_plain(layer, kind) else None
+
+
+def through(x: Tensor, *modules: nn.Module) -> Tensor:
+    """Call the modules in turn, as one `ops.mlp` if they are linear layers and GELUs."""
+    layers = _dense_layers(modules) if may_fuse(x) else None
+    if layers:
+        return ops.mlp(x, layers) if x.dim() == 3 else ops.mlp(x[:, None], layers)[:, 0]
+    for module in modules:
+        x = module(x)
+    return x
+
+
+def _dense_layers(modules: tuple[Any, ...]) -> list[ops.Dense] | None:
+    layers: list[Any] = []
+    for module in modules:
+        for part in module._modules.values() if is_plain(module, nn.Sequential) else (module,):
+            if is_plain(part, nn.Linear):
+                layers.append(weight_and_bias(part))
+            elif (
+                is_plain(part, nn.GELU)
+                and part.approximate == "none"
+                and layers
+                and len(layers[-1]) == 2
+            ):
+                layers[-1] = (*layers[-1], "gelu")
+            else:
+                return None
+    return [ops.Dense(*layer) for layer in layers]
