@@ -12,10 +12,13 @@ enum class Frequency { kFirst, kSecond, kThird, kMean };
 
 class Seasons {
  public:
-  // A `window` other than 0 takes the place of every period.
-  Seasons(Index length, Index width, Frequency frequency, Index window, bool will_split)
+  // A `window` other than 0 takes the place of every period. `is_inner` says that the input
+  // comes from a block's own products.
+  Seasons(Index length, Index width, Frequency frequency, Index window, bool will_split,
+          bool is_inner)
       : length_(length),
         width_(width),
+        is_inner_(is_inner),
         frequency_(frequency),
         window_(window       ? window
                 : length < 4 ? length
@@ -30,21 +33,29 @@ class Seasons {
   void split(Rows seasonal, Rows trend, float* periods, Rows x, Index groups,
              float* scratch) const {
     if (!window_) find_periods(periods, x, groups, scratch);
-    for (Index g = 0; g < groups; ++g) {
-      average<false>(window_of(periods, g), width_, reinterpret_cast<Wide*>(scratch),
-                     group(seasonal, g), group(trend, g), group(x, g));
-    }
+    for_each_group(groups, [&](auto how, Index g) {
+      average<decltype(how)>(window_of(periods, g), width_, scratch, group(seasonal, g),
+                             group(trend, g), group(x, g));
+    });
   }
 
   void backward(Rows grad_x, Rows grad_seasonal, Rows grad_trend, const float* periods,
                 Index groups, float* scratch) const {
-    for (Index g = 0; g < groups; ++g) {
-      average_backward<false>(window_of(periods, g), width_, reinterpret_cast<Wide*>(scratch),
-                              group(grad_x, g), group(grad_seasonal, g), group(grad_trend, g));
-    }
+    for_each_group(groups, [&](auto how, Index g) {
+      average_backward<decltype(how)>(window_of(periods, g), width_, scratch, group(grad_x, g),
+                                      group(grad_seasonal, g), group(grad_trend, g));
+    });
   }
 
  private:
+  template <class Body>
+  void for_each_group(Index groups, const Body& body) const {
+    const bool is_narrow = is_inner_ && width_ % kLanes == 0 && length_ <= 512;
+    for (Index g = 0; g < groups; ++g) {
+      width_ == 1 ? body(OneByOne{}, g) : is_narrow ? body(InFloat32{}, g) : body(InFloat64{}, g);
+    }
+  }
+
   Rows group(Rows rows, Index g) const { return {rows.data + g * width_, rows.stride}; }
   Window window_of(const float* periods, Index g) const {
     return Window::of(window_ ? window_ : static_cast<Index>(periods[g]), length_);
@@ -73,8 +84,9 @@ class Seasons {
         if (rank < count) {  // Of equal strengths, the longest period comes first.
           float peak = -1;
           for (Index m = 1; m <= count; ++m) {
-            best = strengths[m][g] > peak ? m : best;
-            peak = std::max(peak, strengths[m][g]);
+            const float strength = strengths[m][g];
+            best += (m - best) * (strength > peak);  // A branch here would be a toss of a coin.
+            peak = std::max(peak, strength);
           }
           strengths[best][g] = -1;
         }
@@ -85,6 +97,7 @@ class Seasons {
   }
 
   const Index length_, width_;
+  const bool is_inner_;
   const Frequency frequency_;
   const Index window_;
   const Fourier fourier_;
@@ -93,6 +106,11 @@ class Seasons {
 // Moves samples between a [batch, steps, width] tensor and rows of [sample][column], one for a
 // step.
 inline void read_steps(float* to, const Tensor& from, Range samples, Index steps, Index width) {
+  if (width == 1 && from) {
+    return copy_matrix({to, samples.size(), 1},
+                       {slice(from, samples.begin).data, from.stride[1], from.stride[0]}, steps,
+                       samples.size());
+  }
   for (Index s = 0; s < samples.size(); ++s) {
     copy_matrix({to + s * width, samples.size() * width, 1}, slice(from, samples.begin + s), steps,
                 width);
@@ -101,6 +119,10 @@ inline void read_steps(float* to, const Tensor& from, Range samples, Index steps
 
 inline void write_steps(const Tensor& to, float* from, Range samples) {
   const Index width = to.size[2];
+  if (width == 1) {
+    return copy_matrix({slice(to, samples.begin).data, to.size[1], 1}, {from, 1, samples.size()},
+                       samples.size(), to.size[1]);
+  }
   for (Index s = 0; to && s < samples.size(); ++s) {
     copy_matrix(slice(to, samples.begin + s), {from + s * width, samples.size() * width, 1},
                 to.size[1], width);

@@ -24,7 +24,8 @@ void run(const Call& call) {
       (12.0 * each * ceil_div(channels / each, kLanes) + channels * length / (4.0 * kLanes));
   const int threads = threads_for(call.threads, batch, cycles);
   const Index tile = tile_size(batch, threads, 64 / channels), floats = length * tile * channels;
-  const Seasons seasons(length, channels / each, Frequency(call.args.frequency), 0, kForward);
+  const Seasons seasons(length, channels / each, Frequency(call.args.frequency), 0, kForward,
+                        false);
   const Scratch buffers(3 * floats + tile * each, threads);
   const Scratch scratch(Seasons::scratch_floats(length, tile * channels), threads);
   parallel(threads, [&](Team team) {

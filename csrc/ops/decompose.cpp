@@ -23,8 +23,8 @@ class Averager {
       const Rows x = strip.read(call_.args.x, kInput);
       const Rows seasonal = strip.write(call_.outputs.seasonal, kSeasonal);
       const Rows trend = strip.write(call_.outputs.trend, kTrend);
-      average<kMasked>(window_of(strip), strip.width, ends_.as<Wide>(strip.rank), seasonal, trend,
-                       x, mask, counts);
+      average<InFloat64, kMasked>(window_of(strip), strip.width, ends_[strip.rank], seasonal, trend,
+                                  x, mask, counts);
       strip.commit(call_.outputs.seasonal, seasonal);
       strip.commit(call_.outputs.trend, trend);
     });
@@ -37,8 +37,8 @@ class Averager {
       const Rows seasonal = strip.read(call_.outputs.seasonal, kSeasonal);
       const Rows trend = strip.read(call_.outputs.trend, kTrend);
       const Rows grad = strip.write(call_.grads.x, kInput);
-      average_backward<kMasked>(window_of(strip), strip.width, ends_.as<Wide>(strip.rank), grad,
-                                seasonal, trend, mask, counts);
+      average_backward<InFloat64, kMasked>(window_of(strip), strip.width, ends_[strip.rank], grad,
+                                           seasonal, trend, mask, counts);
       strip.commit(call_.grads.x, grad);
     });
   }
@@ -54,8 +54,8 @@ class Averager {
   // Leaves the number of observed points in each window, at least 1, in kCounts. Returns the mask.
   Rows count_observed(const Strip& strip) const {
     const Rows mask = strip.read(call_.args.mask, kMask), counts = strip.buffer(kCounts);
-    padded_sums(
-        window_of(strip), strip.width, ends_.as<Wide>(strip.rank),
+    padded_sums<InFloat64>(
+        window_of(strip), strip.width, ends_[strip.rank],
         [=](Column column, Index t) { return Wide(column.load(mask, t)); },
         [=](Column column, Index t, Wide sum) {
           const Vec count = sum.rounded();

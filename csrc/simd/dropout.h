@@ -19,6 +19,12 @@ class Dropout {
   std::uint32_t row_key(Index row) const {
     return mix<std::uint32_t>(mix<std::uint32_t>(row) ^ (seed_ >> 32));
   }
+  // A row in each lane, `step` apart. The hash treats a row's key and a position's alike.
+  UintVec row_keys(Index first, Index step) const {
+    const UintVec rows = (UintVec)lane_index() * static_cast<std::uint32_t>(step) +
+                         static_cast<std::uint32_t>(first);
+    return mix(mix(rows) ^ static_cast<std::uint32_t>(seed_ >> 32));
+  }
   // One sample in each lane.
   UintVec sample_keys(Index first) const {
     return mix((UintVec)lane_index() + static_cast<std::uint32_t>(seed_ + first));

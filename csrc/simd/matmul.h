@@ -22,7 +22,7 @@ constexpr Index kWidth = kVectors * kLanes;
 constexpr Index kDepth = 4096 / kWidth < 128 ? 128 : 256;  // It also bounds a sum's rounding error.
 constexpr Index kBlockRows = 240;                          // Of a, which stay in L2.
 
-// Up to kWidth columns, of which b has whole vectors.
+// Columns of which b has whole vectors: any multiple of kWidth, or fewer than that.
 struct Panel {
   Matrix a;
   Rows b, out, addend;
@@ -31,68 +31,76 @@ struct Panel {
 };
 
 template <int kHeight, int kCount>
-__attribute__((noinline)) void multiply_tiles(const Panel& panel, Index row, Index tiles) {
+TSFAST_INLINE void multiply_tile(const Panel& panel, Index row, Index column, Index last) {
   const Index a_step = panel.a.column_stride, b_step = panel.b.stride;
-  const Index last = panel.columns - (kCount - 1) * kLanes;
-  for (; tiles > 0; --tiles, row += kHeight) {
-    const float* a[kHeight];
+  const float* a[kHeight];
+  TSFAST_UNROLL
+  for (int r = 0; r < kHeight; ++r) a[r] = opaque(panel.a.at(row + r, 0));
+  Vec sums[kHeight][kCount] = {};
+  const float* b = panel.b.data + column;
+  Index at = 0;
+  _Pragma("GCC unroll 4") for (Index left = panel.depth; left > 0; --left) {
+    Vec right[kCount];
     TSFAST_UNROLL
-    for (int r = 0; r < kHeight; ++r) a[r] = opaque(panel.a.at(row + r, 0));
-    Vec sums[kHeight][kCount] = {};
-    const float* b = panel.b.data;
-    Index at = 0, left = panel.depth;
-    do {
-      Vec right[kCount];
+    for (int v = 0; v < kCount; ++v) right[v] = in_register(load(b + v * kLanes));
+    TSFAST_UNROLL
+    for (int r = 0; r < kHeight; ++r) {
+      const Vec x = in_register(splat(a[r][at]));
       TSFAST_UNROLL
-      for (int v = 0; v < kCount; ++v) right[v] = in_register(load(b + v * kLanes));
-      TSFAST_UNROLL
-      for (int r = 0; r < kHeight; ++r) {
-        const Vec x = splat(a[r][at]);
-        TSFAST_UNROLL
-        for (int v = 0; v < kCount; ++v) sums[r][v] = in_register(sums[r][v] + x * right[v]);
-      }
-      b += b_step;
-      at += a_step;
-    } while (--left > 0);
+      for (int v = 0; v < kCount; ++v) sums[r][v] = sums[r][v] + x * right[v];
+    }
+    b += b_step;
+    at += a_step;
+  }
 
-    const auto write = [&](Index last) __attribute__((always_inline)) {
-      const auto add = [&](const float* from, Index stride) __attribute__((always_inline)) {
-        TSFAST_UNROLL
-        for (int r = 0; r < kHeight; ++r, from += stride) {
-          TSFAST_UNROLL
-          for (int v = 0; v < kCount; ++v) {
-            sums[r][v] += load_first(from + v * kLanes, v + 1 < kCount ? kLanes : last);
-          }
-        }
-      };
-      if (panel.bias) add(panel.bias, 0);
-      if (panel.addend.data) add(panel.addend[row], panel.addend.stride);
-      float* to = panel.out[row];
-      const Index stride = panel.out.stride;
+  const auto add = [&](const float* from, Index stride) __attribute__((always_inline)) {
+    TSFAST_UNROLL
+    for (int r = 0; r < kHeight; ++r, from += stride) {
       TSFAST_UNROLL
-      for (int r = 0; r < kHeight; ++r, to += stride) {
-        TSFAST_UNROLL
-        for (int v = 0; v < kCount; ++v) {
-          store_first(to + v * kLanes, sums[r][v], v + 1 < kCount ? kLanes : last);
-        }
+      for (int v = 0; v < kCount; ++v) {
+        sums[r][v] += load_first(from + v * kLanes, v + 1 < kCount ? kLanes : last);
       }
-    };
-    last == kLanes ? write(kLanes) : write(last);
+    }
+  };
+  if (panel.bias) add(panel.bias + column, 0);
+  if (panel.addend.data) add(panel.addend[row] + column, panel.addend.stride);
+  float* to = panel.out[row] + column;
+  const Index stride = panel.out.stride;
+  TSFAST_UNROLL
+  for (int r = 0; r < kHeight; ++r, to += stride) {
+    TSFAST_UNROLL
+    for (int v = 0; v < kCount; ++v) {
+      store_first(to + v * kLanes, sums[r][v], v + 1 < kCount ? kLanes : last);
+    }
   }
 }
 
-// Tiles of nearly equal height, since a flat one would leave the multipliers waiting.
+template <int kHeight, int kCount, bool kIsRagged>
+__attribute__((noinline)) void multiply_tiles(const Panel& panel, Index row, Index tiles) {
+  const Index last = kIsRagged ? panel.columns % kLanes : kLanes;
+  for (; tiles > 0; --tiles, row += kHeight) {
+    for (Index column = 0; column < panel.columns; column += kWidth) {
+      multiply_tile<kHeight, kCount>(panel, row, column, last);
+    }
+  }
+}
+
 inline void multiply_panel(const Panel& panel, Index rows) {
-  const Index tiles = ceil_div(rows, kRows), height = rows / tiles, taller = rows - height * tiles;
+  // A flat tile would leave the multipliers waiting, so the last two share their rows.
+  const Index rest = rows % kRows, full = rows / kRows - (rest > 0 && rest < 4 && rows > kRows);
   const auto run = [&](Index height, Index row, Index count) {
     with_constant<kRows>(height, [&](auto kHeight) {
       with_constant<kVectors>(ceil_div(panel.columns, kLanes), [&](auto kCount) {
-        multiply_tiles<decltype(kHeight)::value, decltype(kCount)::value>(panel, row, count);
+        constexpr int kH = decltype(kHeight)::value, kC = decltype(kCount)::value;
+        (panel.columns % kLanes ? multiply_tiles<kH, kC, true>
+                                : multiply_tiles<kH, kC, false>)(panel, row, count);
       });
     });
   };
-  if (taller > 0) run(height + 1, 0, taller);
-  run(height, taller * (height + 1), tiles - taller);
+  const Index left = rows - full * kRows, lower = left > kRows ? left / 2 : 0;
+  if (full > 0) run(kRows, 0, full);
+  if (left > 0) run(left - lower, full * kRows, 1);
+  if (lower > 0) run(lower, rows - lower, 1);
 }
 
 inline void by_panels(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bias, Rows addend) {
@@ -102,11 +110,13 @@ inline void by_panels(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bi
       sizes.depth <= kDepth ? kDepth : ceil_div(sizes.depth, ceil_div(sizes.depth, kDepth));
   for (Index k = 0; k < sizes.depth; k += chunk) {
     const Index depth = std::min(chunk, sizes.depth - k);
-    for (Index first = 0; first < sizes.columns; first += kWidth) {
-      const Index columns = std::min(kWidth, sizes.columns - first),
-                  whole = columns / kLanes * kLanes;
+    for (Index first = 0, columns; first < sizes.columns; first += columns) {
+      const bool is_in_place = b.column_stride == 1 && !is_spread;
+      const Index left = sizes.columns - first;
+      columns = left < kWidth ? left : is_in_place ? left / kWidth * kWidth : kWidth;
+      const Index whole = columns / kLanes * kLanes;
       Rows right{b.at(k, first), b.row_stride};
-      if (b.column_stride != 1 || whole < columns || is_spread) {
+      if (!is_in_place || whole < columns) {
         right = {packed, kWidth};
         for (Index i = 0; whole < columns && i < depth; ++i) store(right[i] + whole, Vec{});
         copy_matrix(matrix_of(right), b.from(k, first), depth, columns);

@@ -2,6 +2,7 @@
 #include <stdexcept>
 
 #include "ops/sci_tree/backward.h"
+#include "ops/sci_tree/depthwise.h"
 
 namespace tsfast::TSFAST_ISA::sci {
 namespace {
@@ -20,6 +21,9 @@ Index saved_floats(const Call& call) {
   // Beyond this, a narrow tree's activations leave the cache, and computing them again costs less.
   constexpr Index kMostFloats = Index{8} << 20;
   const Plan plan(call);
+  if (is_depthwise(plan)) {
+    return kHeaderFloats + round_up(plan.groups, 16) * plan.batch * depthwise_saved_steps(plan);
+  }
   Index row = group_row_floats(plan, ceil_div(plan.batch, 2));  // For any answer of tile_width.
   for (Index width = 4; width <= 32; width *= 2) row = std::max(row, group_row_floats(plan, width));
   const Index all = (plan.input_rows() + plan.inner_rows()) * plan.groups * row;
@@ -119,8 +123,19 @@ class Tiling {
   const Scratch sequences_, spare_;
 };
 
+// Its tiles are one vector wide.
+void depthwise(const Call& call, const Plan& plan, bool is_forward) {
+  float* const saved = call.saved.data;
+  if (saved && is_forward) saved[0] = kLanes;
+  if (saved && saved[0] != kLanes)
+    throw std::logic_error("sci_tree: TSFAST_CPU_ISA changed after the forward pass");
+  const auto run = plan.first.taps == 5 ? sci::run_depthwise<5> : sci::run_depthwise<3>;
+  run(call, plan, saved ? saved + kHeaderFloats : nullptr, is_forward);
+}
+
 void forward(const Call& call) {
   const Plan plan(call);
+  if (is_depthwise(plan)) return depthwise(call, plan, true);
   const Tiling tiling(call, plan,
                       tile_width(plan, threads_for(call.threads, call.threads, plan.cycles())));
   const Tensor& saved = call.saved;
@@ -142,6 +157,7 @@ void zero_unused_branches(const Plan& plan, const Tensor& gradient) {
 
 void backward(const Call& call) {
   const Plan plan(call);
+  if (is_depthwise(plan)) return depthwise(call, plan, false);
   const Tiling tiling(call, plan, static_cast<Index>(call.saved.data[0]));
   const Scratch forward_scratch(Forward::scratch_floats(plan, tiling.width), tiling.at_once);
   const Scratch scratch(Backward::scratch_floats(plan, tiling.width), tiling.at_once);

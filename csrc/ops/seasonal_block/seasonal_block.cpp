@@ -82,7 +82,8 @@ struct Plan : Shape {
         dropout(call.args.seed, call.args.dropout),
         fourier(even_steps / 2),
         mixer(weights.mix.weight, fourier),
-        seasons(steps, channels, Frequency(call.args.frequency), call.args.window, is_forward),
+        seasons(steps, channels, Frequency(call.args.frequency), call.args.window, is_forward,
+                true),
         matrices(mixer.matrix_floats()) {}
 
   const Call& call;
