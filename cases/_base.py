@@ -81,4 +81,4 @@ def drawn(**strategies):
 
 
 def on(tensor, x):
-    return tensor.to(x.device) if isinstance(tensor, torch.Tensor) else tensor
+    return tensor.to(x.device) if torch.is_tensor(tensor) and torch.is_tensor(x) else tensor

@@ -49,6 +49,7 @@ Op(
         (3, dict(length=45, channels=1, hidden=3, levels=2, groups=35, taps=(3, 3), dropout=0.3)),
         (2, dict(length=9, channels=1, hidden=1, levels=3, groups=7, coupling="additive")),
         (1, dict(length=2, channels=1, hidden=2, levels=1, groups=16, coupling="none")),
+        (48, dict(length=70, channels=50, hidden=67, levels=2, dropout=0.1)),
         (37, dict(length=21, channels=1, hidden=8, levels=3, groups=21)),
         (35, dict(length=6, channels=40, hidden=32, levels=2, groups=2, coupling="additive")),
         (70, dict(length=901, channels=3, hidden=9, levels=3, groups=2, dropout=0.2)),

@@ -55,15 +55,6 @@ Index floats_before(List<Tensor> gradients, const float* data) {
   return floats;
 }
 
-void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] Index bytes) {
-#ifdef MADV_HUGEPAGE
-  if (bytes < 2 * kHugePage) return;
-  const Index address = reinterpret_cast<Index>(data);
-  const Index begin = round_up(address, kHugePage), end = (address + bytes) / kHugePage * kHugePage;
-  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // Only a hint.
-#endif
-}
-
 }  // namespace
 
 Scratch::Scratch(Index floats, int copies) : stride_(round_up(floats, kCopyAlignment)) {
@@ -112,6 +103,15 @@ void SharedGradients::add_up(Team team) const {
     }
     start += round_up(gradient.count, 16);
   }
+}
+
+void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] Index bytes) {
+#ifdef MADV_HUGEPAGE
+  if (bytes < 2 * kHugePage) return;
+  const Index address = reinterpret_cast<Index>(data);
+  const Index begin = round_up(address, kHugePage), end = (address + bytes) / kHugePage * kHugePage;
+  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // Only a hint.
+#endif
 }
 
 void expect_first_touch(const Tensor& tensor) {

@@ -57,6 +57,8 @@ class SharedGradients {
 };
 
 // Asks for huge pages under a large buffer that is about to be written for the first time.
+void ask_for_huge_pages(void* data, Index bytes);
+// The same for a result, which stress mode also spoils.
 void expect_first_touch(const Tensor& tensor);
 
 // For tests: fill scratch memory and fresh tensors with NaN, and use every thread however small the

@@ -78,7 +78,7 @@ void run(const Entry& entry, py::handle arguments, py::handle outputs, py::handl
 
   const py::gil_scoped_release released;
   for (const Tensor& fresh : is_forward ? results : wanted) expect_first_touch(fresh);
-  if (is_forward) expect_first_touch(call.saved);
+  if (is_forward) ask_for_huge_pages(call.saved.data, call.saved.count * Index{sizeof(float)});
   (is_forward ? entry.forward : entry.backward)(call);
 }
 

@@ -7,6 +7,7 @@ import torch
 import tsfast
 from tsfast import backends
 from tsfast.ops._fused import OPS, Block
+from tsfast.ops._plan import Plan
 
 CPU_BUILDS = [f"cpu-{name}" for name in backends.extension.instruction_sets]
 TRITON = ["triton"] if importlib.util.find_spec("triton") else []
@@ -33,6 +34,10 @@ def _forced(request, monkeypatch):
         request.getfixturevalue("quick_interpreter")
     monkeypatch.setenv("TSFAST_CPU_ISA", instruction_set)
     # Scratch memory and fresh tensors start as NaN, and small inputs use every thread.
+    new_saved = Plan.new_saved
+    monkeypatch.setattr(
+        Plan, "new_saved", lambda plan: [t.fill_(torch.nan) for t in new_saved(plan)]
+    )
     extension = backends.extension
     extension.set_stress_mode(True)
     torch.use_deterministic_algorithms(True, warn_only=True)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models._base import Forecaster
-from tsfast.nn._plain import is_plain, may_fuse, through
+from tsfast.nn._plain import is_plain, may_fuse, parameters, through
 from tsfast.ops._checks import check_choice, check_int
 from tsfast.reference.step_attention import attended
 
@@ -75,9 +75,9 @@ class SCACD(Forecaster):
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
         if not self.training:
-            return self._forecast(x, None)[:, 0]
+            return self._forecast(x, None).squeeze(1)
         noise = torch.randn(self._noise_shape(x, 1), device=x.device, dtype=x.dtype)
-        return self._forecast(x, noise / self.draws**0.5)[:, 0]
+        return self._forecast(x, noise / self.draws**0.5).squeeze(1)
 
     def sample(self, x: Tensor, num_samples: int, *, seed: int | None = None) -> Tensor:
         """Draw forecasts, `[batch, num_samples, pred_len, channels]`.
@@ -99,23 +99,33 @@ class SCACD(Forecaster):
 
     def _forecast(self, x: Tensor, noise: Tensor | None) -> Tensor:
         x, mean, std = ops.instance_norm(x)
-        series = x.mT.flatten(0, 1)
-        windows = torch.stack([series[:, : self.window], series[:, -self.window :]], dim=1)
+        series, gap = x.mT.flatten(0, 1), self.seq_len - self.window
+        windows = series.unfold(1, self.window, gap) if gap else series[:, None].expand(-1, 2, -1)
         means = through(windows, self.encode_mean)
-        state = self.next_mean(means.flatten(1))
-        y = centre = through(state[:, None], self.decode, self.decode_mean)
-        if noise is not None:
-            state_noise, step_noise = noise.flatten(0, 1).split([self.latent, self.steps], dim=-1)
-            u = self.encode_spread(through(windows, self.encode) - means)
-            factor = (u * self.next_factor[:2, None]).mT @ u + self.next_factor[2]
-            hidden = through(
-                self._draw(state, factor, state_noise, self.latent_diagonal), self.decode
-            )
-            y = through(hidden, self.decode_mean)
-            factor = through(hidden - y, self.decode_spread)[..., None]
-            y = self._draw(y, factor, step_noise[:, :, None], self.step_diagonal)[:, :, 0]
+        if noise is None:
+            pairs = means.view(-1, 1, 2 * self.latent)
+            y = centre = through(pairs, self.next_mean, self.decode, self.decode_mean)
+        else:
+            centre, y = self._drawn(windows, means, noise.flatten(0, 1))
         y = self._attended(centre, y).unflatten(0, (x.shape[0], self.channels)).permute(0, 2, 3, 1)
-        return torch.addcmul(mean[:, None], y, std[:, None])
+        return torch.addcmul(mean.unsqueeze(1), y, std.unsqueeze(1))
+
+    def _drawn(self, windows: Tensor, means: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The forecast without noise, `[series, 1, steps]`, and the draws."""
+        state_noise, step_noise = noise.split([self.latent, self.steps], dim=-1)
+        state = through(means.flatten(1), self.next_mean)
+        u = through(through(windows, self.encode) - means, self.encode_spread)
+        shares, constant = self.next_factor.unsqueeze(1).split([2, 1])
+        factor = torch.baddbmm(constant, (u * shares).mT, u)
+        # A draw without noise is the state itself, so it goes through the decoders with the others.
+        states = self._draw(state, factor, F.pad(state_noise, (0, 0, 1, 0)), self.latent_diagonal)
+        hidden, sizes = through(states, self.decode), [1, noise.shape[1]]
+        decoded = through(hidden, self.decode_mean)
+        centre, y = decoded.split(sizes, dim=1)
+        factor = through((hidden - decoded).split(sizes, dim=1)[1], self.decode_spread).unsqueeze(
+            -1
+        )
+        return centre, self._draw(y, factor, step_noise.unsqueeze(2), self.step_diagonal).squeeze(2)
 
     def _attended(self, centre: Tensor, draws: Tensor) -> Tensor:
         layer = self.attention
@@ -123,7 +133,7 @@ class SCACD(Forecaster):
             return draws[..., -self.pred_len :]
         if may_fuse(draws) and is_plain(layer, _StepAttention):
             return ops.step_attention(
-                draws, centre, layer.scales, layer.queries, layer.keys, layer.gain
+                draws, centre, *parameters(layer, "scales", "queries", "keys", "gain")
             )
         return draws[..., -self.pred_len :] + layer(centre, draws)
 

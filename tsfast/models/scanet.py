@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models._base import Forecaster
 from tsfast.nn import FPCA, MSDC, AdaptiveDecomposition, Decomposition, TrendBlock
-from tsfast.nn._plain import affine, is_plain, may_fuse, weight_and_bias
+from tsfast.nn._plain import affine, is_plain, may_fuse, through, weight_and_bias
 from tsfast.nn.convolution import TimeConvolution
 from tsfast.nn.lifting import extended
 from tsfast.nn.linear import TimeLinear, over_time
@@ -126,18 +125,25 @@ class SCANet(Forecaster):
             check_weight("calendar", calendar, x, shape, "[batch, seq_len + pred_len, 4]")
             tokens = tokens + self.calendar(calendar)
         tokens, trend = self._block(tokens)
-        y = self.head(tokens[:, self.seq_len :].contiguous())
+        y = through(tokens[:, self.seq_len :], self.head)
         y = y if trend is None else y + trend
         return over_time(self.regression, first_trend, addend=y, scale=std, shift=mean)
 
     def _independent(self, x: Tensor, mean: Tensor, std: Tensor) -> Tensor:
-        seasonal, first_trend = self.decomposition(x.mT.flatten(0, 1)[..., None])
-        seasonal = extended(seasonal, self.seq_len + self.stride)[..., 0]
-        patches = seasonal.unfold(1, self.patch_len, self.stride).contiguous()
-        tokens, trend = self._block(self.embedding(patches))
-        y = self.head((tokens if trend is None else tokens + trend).flatten(1))
-        y = over_time(self.regression, first_trend, addend=y[..., None])
-        return torch.addcmul(mean, y.view(x.shape[0], self.channels, self.pred_len).mT, std)
+        seasonal, first_trend = self._split_each_channel(x)
+        seasonal = extended(seasonal, self.seq_len + self.stride).mT.flatten(0, 1)
+        patches = seasonal.unfold(1, self.patch_len, self.stride)
+        tokens, trend = self._block(through(patches, self.embedding))
+        y = through((tokens if trend is None else tokens + trend).flatten(1), self.head)
+        y = y.view(x.shape[0], self.channels, self.pred_len).mT
+        return over_time(self.regression, first_trend, addend=y, scale=std, shift=mean)
+
+    def _split_each_channel(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        splitting = _splitting(self.decomposition) if may_fuse(x) else None
+        if splitting is not None and "frequency" in splitting:
+            return ops.adaptive_decompose(x, **splitting, per_channel=True)
+        seasonal, trend = self.decomposition(x.mT.flatten(0, 1)[..., None])
+        return seasonal.reshape(x.mT.shape).mT, trend.reshape(x.mT.shape).mT
 
 
 def _splitting(layer: Any) -> dict[str, Any] | None:

@@ -45,6 +45,11 @@ def weight_and_bias(layer: Any) -> tuple[Tensor, Tensor | None]:
     return layer.weight, layer.bias
 
 
+def parameters(module: Any, *names: str) -> list[Any]:
+    own = module._parameters
+    return [own[name] if name in own else getattr(module, name) for name in names]
+
+
 def affine(layer: Any, kind: type) -> ops.Affine | None:
     """The parameters of a plain layer."""
     return ops.Affine(*weight_and_bias(layer)) if is_plain(layer, kind) else None
@@ -54,7 +59,7 @@ def through(x: Tensor, *modules: nn.Module) -> Tensor:
     """Call the modules in turn, as one `ops.mlp` if they are linear layers and GELUs."""
     layers = _dense_layers(modules) if may_fuse(x) else None
     if layers:
-        return ops.mlp(x, layers) if x.dim() == 3 else ops.mlp(x[:, None], layers)[:, 0]
+        return ops.mlp(x, layers) if x.dim() == 3 else ops.mlp(x.unsqueeze(1), layers).squeeze(1)
     for module in modules:
         x = module(x)
     return x

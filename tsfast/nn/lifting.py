@@ -1,19 +1,23 @@
 """Learnable wavelets by the lifting scheme."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.nn._init import uniform
-from tsfast.nn._plain import weight_and_bias
+from tsfast.nn._plain import parameters
 from tsfast.ops._checks import check_choice, check_int, check_sequence
 from tsfast.ops.lifting import ACTIVATIONS
 from tsfast.reference.lifting import Filter
 
 FILTERS = (*ACTIVATIONS, "normalised", "two-layer")
+_EXTRA_PARAMETERS = {
+    "normalised": ("norm_weight", "norm_bias"),
+    "two-layer": ("second_weight", "second_bias"),
+}
 
 
 def extended(x: Tensor, length: int) -> Tensor:
@@ -41,17 +45,13 @@ class _Filter(nn.Module):
             self.second_bias = uniform(channels, fan_in=2)
 
     def spec(self, transposed: bool = False) -> Filter:
-        weight, bias = weight_and_bias(self)
+        weight, *rest = parameters(self, "weight", "bias", *_EXTRA_PARAMETERS.get(self.kind, ()))
         weight = weight.flip(-1) if transposed else weight
         if self.kind == "normalised":
-            return ops.NormalisedFilter(
-                weight, cast(Tensor, bias), self.norm_weight, self.norm_bias
-            )
+            return ops.NormalisedFilter(weight, *rest)
         if self.kind == "two-layer":
-            return ops.TwoLayerFilter(
-                weight, cast(Tensor, bias), self.second_weight, self.second_bias
-            )
-        return ops.PlainFilter(weight, bias, self.kind)
+            return ops.TwoLayerFilter(weight, *rest)
+        return ops.PlainFilter(weight, rest[0], self.kind)
 
     def extra_repr(self) -> str:
         return f"{self.kind!r}, kernel_size={self.weight.shape[-1]}"
@@ -89,7 +89,8 @@ class Lifting(nn.Module):
         return ops.lifting_split(x, *self._filters(), update_first=self.update_first)
 
     def _filters(self, transposed: bool = False) -> tuple[Filter, Filter]:
-        return self.predict.spec(transposed), self.update.spec(transposed)
+        children: Any = self._modules
+        return children["predict"].spec(transposed), children["update"].spec(transposed)
 
     def merge(self, approximation: Tensor, detail: Tensor, *, transposed: bool = False) -> Tensor:
         """With `transposed`, the convolutions are transposed ones, and this is no exact inverse."""

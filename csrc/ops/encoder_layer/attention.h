@@ -18,7 +18,7 @@ struct Attention {
   static constexpr Index kSite = 3;
 
   Index stride() const { return round_up(tokens, kLanes); }
-  Index scratch_floats() const { return 3 * tokens * stride(); }
+  Index scratch_floats() const { return 2 * tokens * stride(); }
 
   // Each row of `packed` holds a token's query, key and value.
   void forward(Rows attended, Rows packed, Index sample, float* scratch) const {
@@ -34,7 +34,7 @@ struct Attention {
   void backward(Rows grad_packed, Rows grad_attended, Rows packed, Index sample,
                 float* scratch) const {
     const Rows weights{scratch, stride()}, grads = weights.from(tokens);
-    const Rows dropped = dropout.active ? grads.from(tokens) : weights;
+    const Rows dropped = dropout.active ? grads : weights;
     const Sizes narrow{tokens, width, tokens};
     for (Index head = 0; head < heads; ++head) {
       const Rows incoming = part(grad_attended, 0, head);
@@ -42,12 +42,12 @@ struct Attention {
       if (dropout.active) drop(dropped, weights, sample, head);
       multiply(part(grad_packed, 2, head), matrix_of(dropped), matrix_of(incoming), narrow);
       score(grads, part(packed, 2, head), incoming);
+      if (dropout.active) drop(grads, grads, sample, head);
       for (Index q = 0; q < tokens; q += kLanes) {
         Vec mean = {};
-        for (Index k = 0; k < tokens; ++k) mean += load(grads[k] + q) * load(dropped[k] + q);
+        for (Index k = 0; k < tokens; ++k) mean += load(grads[k] + q) * load(weights[k] + q);
         for (Index k = 0; k < tokens; ++k) {
-          const Vec direct = load(grads[k] + q) * load(dropped[k] + q);
-          store(grads[k] + q, (direct - load(weights[k] + q) * mean) * scale);
+          store(grads[k] + q, (load(grads[k] + q) - mean) * load(weights[k] + q) * scale);
         }
       }
       multiply(part(grad_packed, 0, head), transposed(grads), matrix_of(part(packed, 1, head)),

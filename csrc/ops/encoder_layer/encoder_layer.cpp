@@ -212,6 +212,12 @@ void backward(const Call& call) {
                           Flowing(plan, grads, 0), team);
         });
   });
+  // The keys' bias shifts all of a query's logits alike. Its gradient is zero, not that sum's
+  // noise.
+  const auto& projections = call.grads.weights.projections;
+  const bool is_packed = projections.count == 1;
+  if (float* bias = projections[!is_packed].bias.data)
+    fill(bias + is_packed * plan.width, 0, plan.width);
 }
 
 }  // namespace

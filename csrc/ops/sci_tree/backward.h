@@ -107,16 +107,17 @@ class Backward {
     tile_.team.barrier();
 
     add_weight_gradient(grad_second, grad_z, hidden, positions);
-    convolve(transposed(plan_.second.part(part), grad_z, grad_hidden), my_hidden, hidden_positions,
-             [&](Index row, Range span) { deactivate(grad_hidden[row], hidden[row], span); });
+    tile_.convolve(transposed(plan_.second.part(part), grad_z, grad_hidden), my_hidden,
+                   hidden_positions,
+                   [&](Index row, Range span) { deactivate(grad_hidden[row], hidden[row], span); });
     finish_rows(grad_hidden, my_hidden, hidden_positions, first_margin, grad_first.bias);
     tile_.team.barrier();
 
     add_weight_gradient(grad_first, grad_hidden, tile_.padded(block, step.source),
                         hidden_positions);
     if (!needs_input_ && block.level == 0 && step.source <= kOdd) return;
-    convolve(transposed(plan_.first.part(part), grad_hidden, grad_padded), my_channels,
-             hidden_positions + first_margin);
+    tile_.convolve(transposed(plan_.first.part(part), grad_hidden, grad_padded), my_channels,
+                   hidden_positions + first_margin);
     for (Index c = my_channels.begin; c < my_channels.end; ++c) {
       add_unpadded(buffer(block, step.source)[c], grad_padded[c], block.half);
     }
@@ -183,6 +184,15 @@ class Backward {
 
   void add_weight_gradient(const Layer& grad, Rows grad_output, Rows input, Index positions) const {
     if (!grad.weight) return;
+    if (tile_.saves_multiplications(grad.taps, grad.outputs / tile_.team.size, positions)) {
+      const Range mine = tile_.team.share(grad.outputs);
+      return winograd::with_pass(grad.taps, grad.inputs, mine.size(), positions, tile_.width,
+                                 tile_.transforms, [&](const auto& pass) {
+                                   pass.weight_gradient(
+                                       grad.weight + mine.begin * grad.inputs * grad.taps,
+                                       !gradients_.overwrite, grad_output.from(mine.begin), input);
+                                 });
+    }
     const TapColumns columns{input.data, input.stride, tile_.width, grad.inputs, grad.taps};
     if (!plan_.wide) {
       return add_inner_products(grad_output.data, grad_output.stride, grad.outputs, columns,

@@ -109,7 +109,7 @@ class Forward {
     compute_hidden(convolution(plan_.first.part(part), tile_.padded(block, step.source), hidden),
                    part, hidden, positions + (plan_.second.taps - 1) * tile_.width);
     tile_.team.barrier();
-    convolve(convolution(plan_.second.part(part), hidden, activation), mine, positions);
+    tile_.convolve(convolution(plan_.second.part(part), hidden, activation), mine, positions);
 
     for (Index c = mine.begin; c < mine.end; ++c) {
       float* t = activation[c];
@@ -135,7 +135,7 @@ class Forward {
 
   // See Note [Signed zeros].
   void compute_hidden(const Convolution& conv, Index part, Rows hidden, Index positions) const {
-    convolve(conv, tile_.my_hidden(), positions, [&](Index row, Range span) {
+    tile_.convolve(conv, tile_.my_hidden(), positions, [&](Index row, Range span) {
       constexpr std::int32_t kSignBit = INT32_MIN;
       float* const values = hidden[row];
       const Dropout dropout = plan_.dropout;

@@ -15,6 +15,7 @@
 #pragma once
 
 #include "declared/sci_tree.h"
+#include "ops/sci_tree/winograd.h"
 #include "simd/copy.h"
 #include "simd/dropout.h"
 
@@ -162,6 +163,25 @@ struct Tile {
   float* saved;
   Index saved_rows;
   float* spare;
+  float* transforms;  // This thread's own scratch for winograd.h, or null for narrow layers.
+
+  bool saves_multiplications(Index taps, Index rows, Index positions) const {
+    return transforms && winograd::pays(taps, rows, positions, width);
+  }
+
+  // Like `convolve`, for rows of this tile.
+  template <class Finish>
+  void convolve(const Convolution& conv, Range rows, Index positions, const Finish& finish) const {
+    if (!saves_multiplications(conv.taps, rows.size(), positions)) {
+      return TSFAST_ISA::convolve(conv, rows, positions, finish);
+    }
+    winograd::with_pass(conv.taps, conv.channels, rows.size(), positions, width, transforms,
+                        [&](const auto& pass) { pass.convolve(conv, rows.begin); });
+    for (Index row = rows.begin; row < rows.end; ++row) finish(row, Range{0, positions});
+  }
+  void convolve(const Convolution& conv, Range rows, Index positions) const {
+    convolve(conv, rows, positions, [](Index, Range) {});
+  }
 
   bool saves_everything() const { return saved_rows > plan.input_rows(); }
   Range my_channels() const { return team.share(plan.channels); }

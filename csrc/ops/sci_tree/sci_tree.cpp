@@ -48,7 +48,8 @@ class Tiling {
         at_once(plan.wide ? 1 : threads),
         sequences_(bundle_ * plan.channels * padded_row(plan.length * width), at_once),
         spare_((plan.input_rows() + plan.inner_rows() - saved_rows_) * plan.row_stride(0, width),
-               at_once) {}
+               at_once),
+        transforms_(plan.wide ? transform_floats() : 0, threads) {}
 
   // Moves this thread's tiles in from `from`, calls body(tile, which copy of the scratch), and
   // moves them out to `to`.
@@ -69,7 +70,8 @@ class Tiling {
         const Index start = kHeaderFloats + saved_rows_ * (group * group_row_ + index * tile_row_);
         body(Tile{plan_, crew, group, samples.begin, samples.size(),
                   sequences.from((group - first) * plan_.channels),
-                  saved_ ? saved_.data + start : nullptr, saved_rows_, spare_[copy]},
+                  saved_ ? saved_.data + start : nullptr, saved_rows_, spare_[copy],
+                  plan_.wide ? transforms_[team.rank] : nullptr},
              copy);
       }
       if (to) transfer(to, samples, channels, sequences.from(rows.begin), false);
@@ -80,6 +82,8 @@ class Tiling {
   const Index width;
 
  private:
+  Index transform_floats() const { return winograd::scratch_floats(plan_.channels, plan_.hidden); }
+
   Index rows_that_fit() const {
     if (!saved_) return 0;
     const Index room = (saved_.count - kHeaderFloats) / (plan_.groups * group_row_);
@@ -120,7 +124,7 @@ class Tiling {
   const int threads, at_once;
 
  private:
-  const Scratch sequences_, spare_;
+  const Scratch sequences_, spare_, transforms_;
 };
 
 // Its tiles are one vector wide.
