@@ -42,10 +42,13 @@ def on_cpu_only(device):
 
 @pytest.fixture
 def timed(benchmark, device, request):
-    """Times `function` as one way of doing `case`. Ways of the same suite and case are compared."""
+    """Times `function` as one way of doing `case`. Ways of the same suite and case are compared.
+
+    `memory` is a maker from `workloads`, and its arguments after the device.
+    """
     wait = torch.get_device_module(device).synchronize
 
-    def timed(function, case, way, *, memory=False, seconds=_SECONDS, **facts):
+    def timed(function, case, way, *, memory=None, seconds=_SECONDS, **facts):
         def run():
             function()
             wait(device)
@@ -60,7 +63,7 @@ def timed(benchmark, device, request):
         benchmark.pedantic(run, rounds=rounds, warmup_rounds=rounds // 5)
         facts |= {"suite": suite, "case": case, "way": way}
         if memory:
-            facts["bytes"] = machine.peak_bytes(function, device)
+            facts["bytes"] = machine.peak_bytes(memory[0], device, *memory[1:])
         benchmark.extra_info.update(facts)
         _records.append({**facts, "seconds": benchmark.stats.stats.median})
 

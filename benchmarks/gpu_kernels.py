@@ -24,9 +24,14 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 from tsfast.kernels import _common
 
+import cases
 import tsfast
 from benchmarks.tables import markdown, publish
-from cases import TIMED, Case
+from cases import Case
+from tsfast.ops._fused import OPS, Block
+
+# A block has no Triton kernels of its own.
+TIMED = [case for case in cases.TIMED if not isinstance(OPS[case.op], Block)]
 
 # Each target, and the bytes of shared memory that one program may use there.
 TARGETS = {

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import gc
+import multiprocessing
 import os
 import re
 import shlex
@@ -12,11 +13,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import torch
+
+import tsfast
+
+_M_MMAP_THRESHOLD, _PR_SET_THP_DISABLE = -3, 41
 
 
 def median_seconds(function: Callable[[], object], budget: float = 0.1, least: int = 3) -> float:
@@ -71,25 +75,46 @@ def _status_bytes(field: str) -> int:
     return int(kibibytes) * 1024
 
 
-def peak_bytes(function: Callable[[], object], device: str) -> int | None:
-    """How far a call raises the memory in use, with its results and the kernels' scratch."""
+def peak_bytes(
+    maker: Callable[..., Callable[[], object]], device: str, *arguments: Any
+) -> int | None:
+    """How far three calls of `maker(device, *arguments)` raise the memory in use.
+
+    On a CPU they run in a process that has never run one, and whose allocator gives freed memory
+    back at once. So results and the kernels' scratch all count.
+    """
     if device != "cpu":
+        function = maker(device, *arguments)
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
         function()
         return torch.cuda.max_memory_allocated(device) - before
     if sys.platform != "linux":
         return None
+    with _fresh_processes().Pool(1) as pool:
+        return pool.apply_async(_rise_in_memory, (maker, device, *arguments)).get(timeout=300)
 
-    def measure() -> int:
-        gc.collect()
-        ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
-        before = _status_bytes("VmRSS")
-        result = function()
-        peak = _status_bytes("VmHWM")
-        del result
-        return peak - before
 
-    with ThreadPoolExecutor(1) as fresh:  # A new thread has no scratch memory from earlier calls.
-        return fresh.submit(measure).result()
+@functools.cache
+def _fresh_processes() -> Any:
+    """Each is forked from one that has only imported things, which saves seconds."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch._dynamo", "benchmarks.workloads", "tsfast.models"])
+    return context
+
+
+def _rise_in_memory(maker: Callable[..., Callable[[], object]], *arguments: Any) -> int:
+    library = ctypes.CDLL(None)
+    library.mallopt(_M_MMAP_THRESHOLD, 2**14)
+    library.prctl(_PR_SET_THP_DISABLE, 1, 0, 0, 0)  # Huge pages would round everything up.
+    # The parent never started its threads, so this fork may use them.
+    tsfast.backends.extension.join_thread_pool(torch._C.__file__)
+    function = maker(*arguments)
+    torch.ones(1, requires_grad=True).sum().backward()
+    gc.collect()
+    library.malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
+    before, code_before = _status_bytes("VmRSS"), _status_bytes("RssFile")
+    for _ in range(3):
+        function()
+    return _status_bytes("VmHWM") - before - (_status_bytes("RssFile") - code_before)

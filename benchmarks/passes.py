@@ -24,9 +24,21 @@ def with_backward(forward: Callable[[], Any], leaves: Sequence[Tensor]) -> Calla
     return lambda: torch.autograd.grad(forward(), wanted, incoming)
 
 
-def both_passes(call: Call, device: str, module: Any = tsfast.ops) -> Callable[[], object]:
-    leaves = leaves_of(call, device)
-    return with_backward(lambda: call.function(module, *leaves), leaves)
+def both_passes(
+    call: Call,
+    device: str,
+    module: Any = tsfast.ops,
+    frozen: Sequence[int] = (),
+    lazily: bool = False,
+) -> Callable[[], object]:
+    """With `lazily`, the op does not run until the result is called."""
+    leaves = leaves_of(call, device, frozen)
+    if not lazily:
+        return with_backward(lambda: call.function(module, *leaves), leaves)
+    shapes = [y.shape for y in call(*leaves_of(call, "meta"), module=tsfast.reference)]
+    incoming = [torch.randn(shape, device=device) for shape in shapes]
+    wanted = [leaf for leaf in leaves if leaf.requires_grad]
+    return lambda: torch.autograd.grad(call.function(module, *leaves), wanted, incoming)
 
 
 def assert_close(got: Sequence[Tensor], expected: Sequence[Tensor]) -> None:

@@ -96,14 +96,22 @@ def _ops(suite: Suite) -> str:
             alone = [_ms(forward.get("fused")), _times(_gain(forward))]
             memory = map(_megabytes, (fused, ways.get("reference")))
             rows.append([*both, *alone, _share_of_limit(fused), *memory])
-    return markdown(rows, labels=2)
+    used = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    return markdown(list(zip(*used, strict=True)) or rows, labels=2)
 
 
 def _steps(suite: Suite) -> str:
-    rows = [["case", "fused ms", "baseline ms", "gain", "MB", "baseline MB"]]
+    rows = [
+        ["case", "fused ms", "eager", "gain", "compiled", "gain", "share of FMA", "MB", "eager MB"]
+    ]
     for case, ways in suite.items():
-        pair = ways.get("fused"), ways.get("reference")
-        rows.append([case, *map(_ms, pair), _times(_gain(ways)), *map(_megabytes, pair)])
+        if (fused := ways.get("fused")) is not None:
+            row = [case, _ms(fused)]
+            for baseline in (ways.get("reference"), ways.get("compiled")):
+                row += [_ms(baseline), _times(baseline and baseline["seconds"] / fused["seconds"])]
+            limit = fused.get("limit_seconds")
+            row.append(f"{limit / fused['seconds']:.0%}" if limit else "")
+            rows.append([*row, *map(_megabytes, (fused, ways.get("reference")))])
     return markdown(rows)
 
 
@@ -185,21 +193,18 @@ def main() -> None:
         publish("docs/performance.md", name, table)
     if set(HEADLINE) <= set(ops):
         _chart(ops, caption, ROOT / "docs" / "speed.png")
-        steps = _suites(records)["steps"]
-        headline = {
-            case: ways
-            for case, ways in steps.items()
-            if "ett-96" in case or "→ 96" in case or "independent" in case
-        }
+    if steps := _suites(records).get("steps"):
         rows = [
-            [case, _ms(w["fused"]), _ms(w["reference"]), _times(_gain(w))]
-            for case, w in headline.items()
+            [
+                case.removeprefix("training step: "),
+                *map(_ms, pair),
+                _times(pair[1]["seconds"] / pair[0]["seconds"]),
+            ]
+            for case, ways in steps.items()
+            if "inference" not in case and (pair := (ways["fused"], ways["reference"]))
         ]
-        publish(
-            "README.md",
-            "headline",
-            markdown([["whole model", "fused ms", "plain ms", "gain"], *rows]),
-        )
+        header = ["training step", "fused ms", "plain ms", "gain"]
+        publish("README.md", "headline", markdown([header, *rows]))
 
 
 if __name__ == "__main__":

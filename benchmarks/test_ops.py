@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import tsfast
-from benchmarks import machine, passes
+from benchmarks import machine, passes, workloads
 from cases import TIMED
 
 RUNS = [
@@ -53,8 +53,9 @@ def test_op(index, way, backward, timed, device, fused, request):
             case.floats_moved, device
         )
         facts["one_copy_seconds"] = machine.copy_seconds(2 * leaves[0].numel(), device)
-    with tsfast.use_backend(fused), torch.set_grad_enabled(backward):
+    with tsfast.use_backend("auto" if device == "cpu" else fused), torch.set_grad_enabled(backward):
         run = passes.with_backward(forward, leaves) if backward else forward
         name = f"{case.op} {case.label}{'' if backward else ', forward'}"
-        memory = backward and way in ("fused", "reference")
+        is_weighed = backward and way in ("fused", "reference")
+        memory = (workloads.timed_case, index, way) if is_weighed else None
         timed(run, name, way, memory=memory, seconds=0.35 if backward else 0.1, **facts)

@@ -6,11 +6,11 @@ import pytest
 
 import cases
 import tsfast
-from benchmarks import passes
+from benchmarks import passes, workloads
 
 CALLS = {name: op.scaled for name, op in cases.OPS.items() if op.scaled}
 SIZES = {
-    "32x384x32": (32, 384, 32),
+    "base": (32, 384, 32),
     "batch": (320, 384, 32),
     "length": (32, 3840, 32),
     "channels": (32, 384, 320),
@@ -22,10 +22,22 @@ SIZES = {
 def test_op_at_ten_times(op, grown, timed, device):
     call = CALLS[op](*SIZES[grown])
     passes.check_one_sample(call, device)
-    timed(passes.both_passes(call, device), f"`{op}`", grown, memory=True, seconds=0.2)
+    timed(
+        passes.both_passes(call, device),
+        f"`{op}`",
+        grown,
+        memory=(workloads.scaled_case, op, SIZES[grown]),
+        seconds=0.2,
+    )
 
 
-@pytest.mark.parametrize(("grown", "rows"), [("32x384x32", 17_420), ("length", 174_200)])
+@pytest.mark.parametrize(("grown", "times"), [("base", 1), ("batch", 10)])
+@pytest.mark.parametrize("case", workloads.MODELS)
+def test_step_at_ten_times_the_batch(case, grown, times, timed, device):
+    timed(workloads.model_step(device, case, "fused", times), f"step: {case}", grown, seconds=0.3)
+
+
+@pytest.mark.parametrize(("grown", "rows"), [("base", 17_420), ("length", 174_200)])
 @pytest.mark.parametrize("decimal", ".,")
 def test_reader_at_ten_times_etth1(grown, rows, decimal, timed, tmp_path, on_cpu_only):
     times = pd.date_range("2000-01-01", periods=rows, freq="h")
@@ -36,4 +48,4 @@ def test_reader_at_ten_times_etth1(grown, rows, decimal, timed, tmp_path, on_cpu
     frame.add_prefix("x").to_csv(path, sep="," if decimal == "." else ";", decimal=decimal)
     np.testing.assert_array_equal(tsfast.data.read(path), frame)
     case = f"reading a 17,420 x 7 CSV, decimal {'point' if decimal == '.' else 'comma'}"
-    timed(lambda: tsfast.data.read(path), case, grown, memory=True)
+    timed(lambda: tsfast.data.read(path), case, grown, memory=(workloads.reading, str(path)))

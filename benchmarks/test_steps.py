@@ -1,92 +1,55 @@
-"""Whole models: a step of `tsfast fit`, inference, and someone else's model after `accelerate`."""
+"""Whole models: a training step, inference on one window, and a model after `accelerate`."""
 
 import copy
 
-import numpy as np
-import pandas as pd
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 import tsfast
-from benchmarks import passes
-from tsfast.training import distributed, fitting, settings
+from benchmarks import machine, passes, workloads
 
-TREE = {"hidden_ratio": 4.0, "dropout": 0.25}
-WIDE = {"levels": 4, "d_model": 128, "d_ff": 128, "layers": 2, "heads": 8}
-# The model, and its batch, input, horizon, channels and settings.
-STEPS = {
-    "SCINet, ett-96": ("scinet", 16, 96, 48, 7, TREE),
-    "SCINet, ett-736": ("scinet", 256, 736, 720, 7, {"levels": 5, "hidden_ratio": 1.0}),
-    "SCINet, electricity": (
-        "scinet",
-        32,
-        168,
-        96,
-        321,
-        {"hidden_ratio": 8.0, "groups": 321, "dropout": 0.0},
-    ),
-    "AdaWaveNet, 16x336x21 → 96": ("adawavenet", 16, 336, 96, 21, WIDE),
-    "AdaWaveNet, 16x336x21 → 336": ("adawavenet", 16, 336, 336, 21, WIDE),
-    "SCA-Net, independent, 32x96x7": ("scanet", 32, 96, 96, 7, {}),
-    "SCA-Net, mixed, 32x96x7": ("scanet", 32, 96, 96, 7, {"mode": "mixed"}),
-    "SCACD, 32x1520x1 → 720": ("scacd", 32, 1520, 720, 1, {}),
-}
-each_way = pytest.mark.parametrize("way", ["fused", "reference"])
+each_way = pytest.mark.parametrize("way", ["fused", "reference", "compiled"])
 
 
-def trainer_of(case, device, backend):
-    """After a check that both backends forecast alike."""
-    model, batch, seq_len, pred_len, channels, own = STEPS[case]
-    rows = np.random.default_rng(0).normal(size=(8000, channels))
-    frame = pd.DataFrame(rows + 0.05 * rows.cumsum(0)).rename(columns=str)
-    chosen = settings.resolve(
-        model, None, {"seq_len": seq_len, "pred_len": pred_len, "settings": own}
-    )
-    _, trainer = fitting._prepare(frame, chosen, distributed.Team(torch.device(device)))
-    starts, forecasts = torch.randperm(len(trainer.parts.train), device=device)[:batch], []
-    for name in (backend, "reference"):
-        with tsfast.use_backend(name), torch.no_grad():
-            forecasts.append(trainer.network.eval().predict(trainer.examples.batch(starts).x, {}))
-    passes.assert_close(forecasts[:1], forecasts[1:])
-    return trainer, starts
+@pytest.fixture
+def wanted(way, request):
+    if way == "compiled" and not request.config.getoption("--compile"):
+        pytest.skip("pass --compile for this baseline")
+    torch.compiler.reset()
+
+
+def limit_seconds(device, case, training):
+    """The plain model's products at the FMA peak, after a check that both forecast alike."""
+    model, x, _ = workloads.model_and_batch(device, case)
+    x = x if training else x[:1]
+    with torch.no_grad():
+        fused = model.eval()(x)
+        with tsfast.use_backend("reference"):
+            passes.assert_close([fused], [model(x)])
+            with FlopCounterMode(display=False) as counter:
+                model.train(training)(x)
+    return (3 if training else 1) * counter.get_total_flops() / machine.peak_flops(device)
 
 
 @each_way
-@pytest.mark.parametrize("case", STEPS)
-def test_training_step(case, way, timed, device, fused):
-    trainer, starts = trainer_of(case, device, fused)
-    trainer.network.train()
+@pytest.mark.parametrize("case", workloads.MODELS)
+def test_training_step(case, way, wanted, timed, device):
+    facts = {"limit_seconds": limit_seconds(device, case, True)} if way == "fused" else {}
+    memory = None if way == "compiled" else (workloads.model_step, case, way)
+    step = workloads.model_step(device, case, way)
+    timed(step, f"training step: {case}", way, memory=memory, seconds=1, **facts)
 
-    def step():
-        with tsfast.use_backend(fused if way == "fused" else way):
-            trainer.step(starts, 1e-5)
 
-    timed(step, f"training step: {case}", way, memory=True, seconds=1.5)
+@each_way
+@pytest.mark.parametrize("case", [*workloads.MODELS][::2])
+def test_inference(case, way, wanted, timed, device):
+    facts = {"limit_seconds": limit_seconds(device, case, False)} if way == "fused" else {}
+    run = workloads.model_inference(device, case, way)
+    timed(run, f"inference at batch 1: {case.rpartition(',')[0]}", way, seconds=0.5, **facts)
 
 
 @pytest.mark.parametrize("way", ["fused", "reference"])
-def test_scacd_with_dense_cholesky(way, timed, device, fused, monkeypatch):
-    def dense(mean, factor, noise, *, diag):
-        lower = torch.linalg.cholesky(factor @ factor.mT + diag.diag_embed())
-        return mean[..., None, :] + noise @ lower.mT
-
-    case = "SCACD, 32x1520x1 → 720"
-    trainer, starts = trainer_of(case, device, fused)
-    trainer.network.train()
-    if way == "reference":
-        monkeypatch.setattr(tsfast.ops, "cholesky_sample", dense)
-    timed(lambda: trainer.step(starts, 1e-5), f"training step: {case}, against dense Cholesky", way)
-
-
-@each_way
-def test_inference_at_batch_one(way, timed, device, fused):
-    trainer, starts = trainer_of("SCINet, ett-96", device, fused)
-    model, x = trainer.network.model.eval(), trainer.examples.batch(starts[:1]).x
-    with tsfast.use_backend(fused if way == "fused" else way), torch.inference_mode():
-        timed(lambda: model(x), "inference at batch 1: SCINet, ett-96", way, seconds=1)
-
-
-@each_way
 def test_pypots_after_accelerate(way, timed, device):
     from pypots.nn.modules.scinet import BackboneSCINet
 

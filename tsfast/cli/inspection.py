@@ -75,6 +75,8 @@ def info(
                 problem = _self_check.problem(op, backend, device)
                 failures += [op] * bool(problem)
                 reason = problem or "checked"
+            if backend == "triton" and isinstance(_fused.OPS[op], _fused.Block):
+                backend = "composed"
             row[str(device)] = f"{backend} ({reason})" if reason else backend
     if as_json:
         print_json({**facts, "ops": ops})

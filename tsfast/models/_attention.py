@@ -59,7 +59,8 @@ class EncoderLayer(nn.Module):
         parts: Any = [affine(children.get(name), kind) for name, kind in _PARTS]
         if any(part is None or part.weight is None for part in parts):
             return None
-        if children["first_norm"].eps != children["second_norm"].eps:
+        first, second = children["first_norm"], children["second_norm"]
+        if first.eps != second.eps or len(first.normalized_shape + second.normalized_shape) != 2:
             return None
         return ops.EncoderWeights((parts[0],), *parts[1:])
 

@@ -18,7 +18,7 @@ from tsfast.reference.adaptive_decompose import composed
 __all__ = ["adaptive_decompose"]
 
 # The kernel's transform is a product. Beyond this many steps an FFT is faster.
-MAX_PRODUCT_STEPS = 512
+MAX_PRODUCT_STEPS = 1024
 
 
 class _AdaptiveDecompose(Block[Arguments]):

@@ -1,8 +1,10 @@
 """Dropout from a hash, which is much faster than PyTorch's generator on a CPU."""
 
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast import reference
+from tsfast import backends, reference
 from tsfast.declarations.dropout import Arguments
 from tsfast.ops._checks import check_number, check_sequence
 from tsfast.ops._fused import FusedOp, Probe
@@ -12,15 +14,12 @@ from tsfast.ops._signatures import per_signature
 __all__ = ["dropout"]
 
 # Below this size PyTorch's own dropout is done before Python reaches the kernel.
-_LEAST_FUSED_SIZE = 8192
+_LEAST_FUSED_SIZE = 2048
 
 
 class _Dropout(FusedOp[Arguments]):
     name = declared_in = "dropout"
     probe = Probe([(2, 12, 3)], lambda module, x: [module.dropout(x, 0.25, gelu=True, seed=1)])
-
-    def reference_is_faster(self, args: Arguments) -> bool:
-        return args.x.numel() < _LEAST_FUSED_SIZE
 
     def drops(self, args: Arguments) -> bool:
         return args.probability > 0
@@ -30,10 +29,12 @@ _OP = _Dropout()
 
 
 @per_signature
-def _checked_probability(x: Tensor, p: float, training: bool) -> float:
+def _checked(x: Tensor, p: float, training: bool) -> tuple[float, bool]:
+    """The probability in effect, and whether to leave the call to PyTorch."""
     check_sequence("x", x)
     check_number("dropout", p, 0, 1)
-    return p if training else 0.0
+    may_leave = x.is_cpu and x.dtype == torch.float32 and backends.is_free_to_choose()
+    return p if training else 0.0, may_leave and x.numel() < _LEAST_FUSED_SIZE
 
 
 def dropout(
@@ -47,10 +48,12 @@ def dropout(
         gelu: Apply the exact GELU first, in the same pass.
         seed: Fixes the mask, as in `sci_tree`.
     """
-    probability = _checked_probability(x, p, bool(training))
+    probability, is_tiny = _checked(x, p, bool(training))
     check_seed(seed)
     if probability == 0 and not gelu:
         return x
+    if is_tiny and seed is None:
+        return F.dropout(F.gelu(x) if gelu else x, probability)
     outputs = _OP(Arguments(x, probability, bool(gelu)), seed)
     if outputs is None:
         return reference.dropout(x, p, training=training, gelu=gelu, seed=seed)

@@ -58,6 +58,13 @@ class _EncoderLayer(Block[Arguments]):
         check_number("dropout", args.dropout, 0, 1)
         check_number("attention_dropout", args.attention_dropout, 0, 1)
 
+    def reference_is_faster(self, args: Arguments) -> bool:
+        """Where large products are all the work, or a head's weights would leave the cache."""
+        batch, tokens, _ = args.x.shape
+        return tokens > 1024 or (
+            args.weights.widen.weight.numel() >= 2**20 and batch * tokens >= 512
+        )
+
     def drops(self, args: Arguments) -> bool:
         return args.dropout > 0 or args.attention_dropout > 0
 

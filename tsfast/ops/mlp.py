@@ -38,6 +38,16 @@ class _Mlp(Block[Arguments]):
             check_choice(f"layers[{i}].activation", layer.activation, get_args(Nonlinearity))
             width = layer.weight.shape[0]
 
+    def reference_is_faster(self, args: Arguments) -> bool:
+        """Where one large product is all the work: for many rows, or too few to share out."""
+        (batch, steps, _), largest = (
+            args.x.shape,
+            max([layer.weight.numel() for layer in args.layers]),
+        )
+        return largest >= 2**18 and (
+            batch * steps >= 256 or (largest >= 2**20 and batch * steps < 8)
+        )
+
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((*args.x.shape[:2], args.layers[-1].weight.shape[0]), args.x.dtype)]
 

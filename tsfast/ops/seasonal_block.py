@@ -20,6 +20,7 @@ from tsfast.ops._checks import (
 from tsfast.ops._fused import Block, Probe
 from tsfast.ops._kernels import Buffer
 from tsfast.ops._seed import check_seed, rate_in_effect
+from tsfast.ops.adaptive_decompose import MAX_PRODUCT_STEPS
 from tsfast.ops.decompose import MAX_WINDOW
 from tsfast.ops.parity_spectral_mix import check_mix
 from tsfast.ops.time_convolution import check_convolution
@@ -68,6 +69,10 @@ class _SeasonalBlock(Block[Arguments]):
 
     def drops(self, args: Arguments) -> bool:
         return args.dropout > 0
+
+    def reference_is_faster(self, args: Arguments) -> bool:
+        """The kernel lays the mixing weights out anew on each call, and transforms by products."""
+        return args.weights.mix.weight.numel() > 2**19 or args.x.shape[1] > MAX_PRODUCT_STEPS
 
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         x, weights = args.x, args.weights

@@ -39,6 +39,11 @@ class _TimeConvolution(FusedOp[Arguments]):
         check_sequence("x", args.x)
         check_convolution(*args)
 
+    def reference_is_faster(self, args: Arguments) -> bool:
+        """Where oneDNN's products win, or a few rows do not repay packing the weights."""
+        (batch, length, _), size = args.x.shape, args.weight.shape[0] * args.weight.shape[1]
+        return size >= 384**2 or (size >= 128**2 and batch * length < 128)
+
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((*args.x.shape[:2], args.weight.shape[0]), args.x.dtype)]
 

@@ -64,6 +64,12 @@ class _TimeLinear(Block[Arguments]):
                     f"assignment must hold clusters from 0 to {clusters - 1}; got {used}"
                 )
 
+    def reference_is_faster(self, args: Arguments) -> bool:
+        """Where the product is all the work, or one thread would have all of a large one."""
+        size = args.weight.shape[-2] * args.weight.shape[-1]
+        is_large = size >= 400_000 or (size * args.x.shape[2] >= 2**22 and args.x.shape[0] == 1)
+        return args.assignment is None and is_large
+
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((args.x.shape[0], args.weight.shape[-2], args.x.shape[2]), args.x.dtype)]
 

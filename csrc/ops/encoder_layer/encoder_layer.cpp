@@ -10,7 +10,7 @@ namespace {
 
 using declared::encoder_layer::Call;
 
-constexpr Index kTileRows = 128;
+constexpr Index kTileRows = 256;
 enum Site { kAfterAttention, kHidden, kAfterHidden };
 
 struct Plan {
