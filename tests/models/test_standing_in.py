@@ -95,7 +95,7 @@ CHANGES = {
     "pruning": lambda m: (
         type(m).forward is not nn.Module.forward
         and _has_weight(m)
-        and prune.l1_unstructured(m, "weight", 0.5)
+        and prune.custom_from_mask(m, "weight", torch.full_like(m.weight, 0.5))
     ),
 }
 

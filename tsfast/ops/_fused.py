@@ -92,12 +92,10 @@ class FusedOp(Generic[A]):
 
     def __call__(self, args: A, seed: int | None = None) -> Sequence[Tensor] | None:
         """The outputs, in the dtype of the first tensor, or None if the reference is to run."""
-        key, tensors = signature(self.name, args, seed is None)
+        key, tensors = signature(self.name, args)
         if key is None:
             return self._through_operator(args, seed)
-        plan, conversions, seed_place, narrows = known.get(key) or remember(
-            key, self._route(args, seed)
-        )
+        plan, conversions, seed_place, narrows = known.get(key) or remember(key, self._route(args))
         self.check_values(args)
         if plan is None:
             return None
@@ -130,16 +128,15 @@ class FusedOp(Generic[A]):
     def _select(self, args: A, flat: Flat) -> str:
         return backends.select(self.name, args[0], others=flat.tensors)
 
-    def _choose(self, args: A, seed: int | None) -> tuple[str, Flat]:
+    def _choose(self, args: A) -> tuple[str, Flat]:
         self.check(args)
         flat = Flat(self.declaration.arguments, args)
         backend = self._select(args, flat)
-        # The reference is slow at a mask of a given seed.
-        may_choose = backend == "cpu" and seed is None and backends.is_free_to_choose()
+        may_choose = backend == "cpu" and backends.is_free_to_choose()
         return "reference" if may_choose and self.reference_is_faster(args) else backend, flat
 
-    def _route(self, args: A, seed: int | None) -> _Route:
-        backend, flat = self._choose(args, seed)
+    def _route(self, args: A) -> _Route:
+        backend, flat = self._choose(args)
         if backend == "reference":
             return _Route()
         conversions = _conversions(flat, backend)
@@ -154,7 +151,7 @@ class FusedOp(Generic[A]):
         return _Route(plan, conversions, seed_place, narrows)
 
     def _through_operator(self, args: A, seed: int | None) -> Sequence[Tensor] | None:
-        backend, flat = self._choose(args, seed)
+        backend, flat = self._choose(args)
         self.check_values(args)
         if backend == "reference":
             return None

@@ -26,7 +26,7 @@ CAPACITY = 2048
 known: dict[bytes, Any] = {}
 
 
-def signature(owner: str, arguments: object, flag: bool = False) -> tuple[bytes | None, list[Any]]:
+def signature(owner: str, arguments: object) -> tuple[bytes | None, list[Any]]:
     """The key, or None, and each tensor or None in `arguments`, a nesting of tuples and lists."""
     if (
         is_dynamo_compiling()
@@ -37,7 +37,7 @@ def signature(owner: str, arguments: object, flag: bool = False) -> tuple[bytes 
         or backends.extension is None
     ):
         return None, []
-    return backends.extension.signature((owner, backends.chosen(), flag, arguments))
+    return backends.extension.signature((owner, backends.chosen(), arguments))
 
 
 def remember(key: bytes, value: T) -> T:
