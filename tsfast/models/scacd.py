@@ -103,7 +103,7 @@ class SCACD(Forecaster):
         windows = series.unfold(1, self.window, gap) if gap else series[:, None].expand(-1, 2, -1)
         means = through(windows, self.encode_mean)
         if noise is None:
-            pairs = means.view(-1, 1, 2 * self.latent)
+            pairs = means.reshape(-1, 1, 2 * self.latent)
             y = centre = through(pairs, self.next_mean, self.decode, self.decode_mean)
         else:
             centre, y = self._drawn(windows, means, noise.flatten(0, 1))
