@@ -33,7 +33,7 @@ def _checked(x: Tensor, p: float, training: bool) -> tuple[float, bool]:
     """The probability in effect, and whether to leave the call to PyTorch."""
     check_sequence("x", x)
     check_number("dropout", p, 0, 1)
-    may_leave = x.is_cpu and x.dtype == torch.float32 and backends.is_free_to_choose()
+    may_leave = x.is_cpu and backends.is_free_to_choose()
     return p if training else 0.0, may_leave and x.numel() < _LEAST_FUSED_SIZE
 
 
@@ -52,9 +52,10 @@ def dropout(
     check_seed(seed)
     if probability == 0 and not gelu:
         return x
-    if is_tiny and seed is None:
+    is_left = is_tiny and seed is None
+    if is_left and x.dtype == torch.float32:  # The reference would only add its rule for dtypes.
         return F.dropout(F.gelu(x) if gelu else x, probability)
-    outputs = _OP(Arguments(x, probability, bool(gelu)), seed)
+    outputs = None if is_left else _OP(Arguments(x, probability, bool(gelu)), seed)
     if outputs is None:
         return reference.dropout(x, p, training=training, gelu=gelu, seed=seed)
     return outputs[0]
