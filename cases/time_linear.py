@@ -37,6 +37,7 @@ Op(
         dict(length=1, channels=1, outputs=1, extras=(), biased=False),
         dict(length=70, channels=2, outputs=35, extras=("skip", "shift")),
         dict(length=9, channels=19, outputs=20, clusters=30, extras=("scale",)),
+        dict(length=6, channels=151, outputs=7),
     ],
     [
         (8, dict(length=168, channels=321, outputs=96)),
@@ -44,7 +45,7 @@ Op(
     ],
     drawn(
         length=upto(60),
-        channels=upto(20),
+        channels=upto(70),
         outputs=upto(40),
         clusters=upto(4, 0),
         extras=st.lists(st.sampled_from(_EXTRAS), unique=True),

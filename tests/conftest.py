@@ -8,6 +8,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from tsfast.ops import _plan, _signatures
+from tsfast.replay import programs
 
 # Triton reads this when it is imported.
 if not torch.cuda.is_available():
@@ -36,20 +37,21 @@ def fresh_plans():
 
 @pytest.fixture
 def launches(monkeypatch):
-    """Each fused launch's op and direction."""
+    """Each fused launch's op and direction. A model's whole pass counts as one "replay"."""
     seen = []
 
-    def watch(direction):
-        run = getattr(_plan.Plan, direction)
+    def watch(owner, direction):
+        run = getattr(owner, direction)
 
         def watched(plan, *args):
-            seen.append((plan.name, direction))
+            seen.append((getattr(plan, "name", "replay"), direction))
             return run(plan, *args)
 
-        monkeypatch.setattr(_plan.Plan, direction, watched)
+        monkeypatch.setattr(owner, direction, watched)
 
-    watch("forward")
-    watch("backward")
+    for owner in (_plan.Plan, programs.Passes):
+        watch(owner, "forward")
+        watch(owner, "backward")
     return seen
 
 

@@ -13,9 +13,10 @@ MAY_IMPORT = {
     "tsfast/reference": {"_discovery", "declarations"},
     "tsfast/data": set(),
     "tsfast/ops": BELOW_OPS,
-    "tsfast/nn": {*BELOW_OPS, "ops"},
-    "tsfast/models": {*BELOW_OPS, "ops", "nn"},
-    "tsfast/interop": {*BELOW_OPS, "ops", "nn", "models"},
+    "tsfast/replay": {*BELOW_OPS, "ops"},
+    "tsfast/nn": {*BELOW_OPS, "ops", "replay"},
+    "tsfast/models": {*BELOW_OPS, "ops", "replay", "nn"},
+    "tsfast/interop": {*BELOW_OPS, "ops", "replay", "nn", "models"},
     "tsfast/training": {*BELOW_OPS, "ops", "nn", "models", "data"},
 }
 

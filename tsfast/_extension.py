@@ -20,7 +20,7 @@ def load() -> tuple[ModuleType | None, str]:
         return None, f"the compiled extension did not load ({error})"
     verify(getattr(extension, "descriptions", None))
     exchange = getattr(torch.Tensor, "__dlpack_c_exchange_api__", None)
-    extension.know_tensors(torch.Tensor, torch.nn.Parameter, exchange)
+    extension.know_types(torch.Tensor, torch.nn.Parameter, torch.nn.Module, exchange)
     threaded = not _may_have_lost_threads() and extension.join_thread_pool(torch._C.__file__)
     vars(extension)["threaded"] = threaded
     return extension, ""

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "declared/all.h"
+#include "python/program.h"
 #include "python/tensors.h"
 #include "runtime.h"
 
@@ -152,6 +153,9 @@ PYBIND11_MODULE(_cpu, module) {
       .def("saved_floats", &saved_floats)
       .def_property_readonly("saves",
                              [](const Entry& entry) { return entry.saved_floats != nullptr; });
+  py::class_<python::Program>(module, "Program", py::module_local())
+      .def(py::init<const py::list&, std::vector<Index>>())
+      .def("run", &python::Program::run);
   module.attr("builds") = builds();
   module.attr("instruction_sets") = py::tuple(module.attr("builds"));
 
@@ -161,9 +165,10 @@ PYBIND11_MODULE(_cpu, module) {
   module.attr("descriptions") = descriptions;
 
   module.def("signature", &signature);
-  module.def("know_tensors", [](py::handle tensor, py::handle parameter, py::handle exchange) {
-    python::know_tensors(tensor.ptr(), parameter.ptr(), exchange.ptr());
-  });
+  module.def("know_types",
+             [](py::handle tensor, py::handle parameter, py::handle module, py::handle exchange) {
+               python::know_types(tensor.ptr(), parameter.ptr(), module.ptr(), exchange.ptr());
+             });
   module.def("join_thread_pool", &join_thread_pool);
   module.def("set_stress_mode", &set_stress_mode);
 }

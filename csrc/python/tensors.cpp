@@ -1,5 +1,6 @@
 #include "python/tensors.h"
 
+#include <algorithm>
 #include <cstring>
 #include <memory>
 
@@ -22,6 +23,7 @@ struct DlExchange {
 };
 
 PyObject *tensor_type, *parameter_type;
+PyTypeObject* module_type;
 int (*borrow)(void*, DlTensor*);
 
 struct Release {
@@ -104,46 +106,122 @@ bool sign_tensor(PyObject* tensor, std::string& key) {
   return true;
 }
 
-bool sign(PyObject* value, std::string& key, PyObject* tensors, int depth) {
-  constexpr int kMaxDepth = 8;
+bool is_plain_tensor(PyObject* value) {
   const PyObject* type = reinterpret_cast<PyObject*>(Py_TYPE(value));
-  if (type == tensor_type || type == parameter_type) {
-    return sign_tensor(value, key) && PyList_Append(tensors, value) == 0;
-  }
-  if (value == Py_None) return key += 'N', PyList_Append(tensors, value) == 0;
+  return type == tensor_type || type == parameter_type;
+}
+
+bool is_sequence(PyObject* value) { return PyTuple_Check(value) || PyList_Check(value); }
+
+// False for anything but a bool, a number or a string.
+bool sign_scalar(PyObject* value, std::string& key) {
   if (PyBool_Check(value)) return append(key, 'B', value == Py_True);
   if (PyFloat_Check(value)) return append(key, 'F', PyFloat_AS_DOUBLE(value));
-  if (PyTuple_Check(value) || PyList_Check(value)) {
-    append(key, '(', PySequence_Fast_GET_SIZE(value));
-    key += Py_TYPE(value)->tp_name;
-    key += ':';
-    for (Py_ssize_t i = 0; i < PySequence_Fast_GET_SIZE(value); ++i) {
-      if (depth == kMaxDepth ||
-          !sign(PySequence_Fast_GET_ITEM(value, i), key, tensors, depth + 1)) {
-        return false;
-      }
-    }
-    return true;
-  }
   if (PyUnicode_Check(value)) {
     Py_ssize_t size;
     const char* text = PyUnicode_AsUTF8AndSize(value, &size);
     if (text && append(key, 'S', size)) key.append(text, size);
     return text;
   }
-  const char* name = Py_TYPE(value)->tp_name;
-  if (PyLong_Check(value) || std::strncmp(name, "numpy.int", 9) == 0) {
+  if (PyLong_Check(value) || std::strncmp(Py_TYPE(value)->tp_name, "numpy.int", 9) == 0) {
     return append(key, 'I', PyLong_AsLongLong(value)) && !PyErr_Occurred();
   }
   return false;
 }
 
+class Signer {
+ public:
+  Signer(std::string& key, PyObject* tensors) : key_(key), tensors_(tensors) {}
+
+  bool argument(PyObject* value, int depth) {
+    if (is_plain_tensor(value)) return sign_tensor(value, key_) && collect(value);
+    if (value == Py_None) return key_ += 'N', collect(value);
+    if (is_sequence(value)) return sequence(value, depth, &Signer::argument);
+    return sign_scalar(value, key_) || (!PyErr_Occurred() && module(value, depth));
+  }
+
+ private:
+  using Method = bool (Signer::*)(PyObject*, int);
+  static constexpr int kMaxDepth = 40;
+
+  bool collect(PyObject* value) { return PyList_Append(tensors_, value) == 0; }
+
+  bool sequence(PyObject* value, int depth, Method each) {
+    append(key_, '(', PySequence_Fast_GET_SIZE(value));
+    key_ += Py_TYPE(value)->tp_name;
+    key_ += ':';
+    for (Py_ssize_t i = 0; i < PySequence_Fast_GET_SIZE(value); ++i) {
+      if (depth == kMaxDepth || !(this->*each)(PySequence_Fast_GET_ITEM(value, i), depth + 1)) {
+        return false;
+      }
+    }
+    return true;
+  }
+
+  // Calls sign(name, value) after signing each name. Most of a module's attributes are empty tables
+  // of hooks, and those are left out.
+  template <class Sign>
+  bool items(PyObject* dict, const Sign& sign) {
+    PyObject *name, *value;
+    for (Py_ssize_t at = 0; PyDict_Next(dict, &at, &name, &value);) {
+      if (PyDict_Check(value) && PyDict_GET_SIZE(value) == 0) continue;
+      if (!append(key_, '.', PyObject_Hash(name)) || !sign(name, value)) return false;
+    }
+    return key_ += ')', true;
+  }
+
+  bool module(PyObject* value, int depth) {
+    if (!PyObject_TypeCheck(value, module_type) || depth >= kMaxDepth) return false;
+    const Owned attributes(PyObject_GenericGetDict(value, nullptr));
+    append(key_, 'M', Py_TYPE(value));
+    return attributes && items(attributes.get(), [&](PyObject* name, PyObject* item) {
+             if (!PyDict_Check(item)) return attribute(item, depth + 1);
+             if (PyUnicode_Compare(name, TSFAST_NAME("_modules")) == 0) {
+               return items(
+                   item, [&](PyObject*, PyObject* child) { return attribute(child, depth + 1); });
+             }
+             if (PyUnicode_Compare(name, TSFAST_NAME("_parameters")) == 0 ||
+                 PyUnicode_Compare(name, TSFAST_NAME("_buffers")) == 0) {
+               return items(item, [&](PyObject*, PyObject* tensor) { return owned(tensor); });
+             }
+             return append(key_, 'D', PyDict_GET_SIZE(item));
+           });
+  }
+
+  bool attribute(PyObject* value, int depth) {
+    if (sign_scalar(value, key_)) return true;
+    if (PyErr_Occurred()) return false;
+    if (is_sequence(value)) return sequence(value, depth, &Signer::attribute);
+    if (PyObject_TypeCheck(value, module_type)) return module(value, depth);
+    if (PyFunction_Check(value) || PyCFunction_Check(value)) return append(key_, 'C', value);
+    // Such as NumPy's floats. Any other object counts by its type alone.
+    if (std::strncmp(Py_TYPE(value)->tp_name, "numpy.", 6) == 0 && !PySequence_Check(value)) {
+      return append(key_, 'F', PyFloat_AsDouble(value)) && !PyErr_Occurred();
+    }
+    return append(key_, 'O', Py_TYPE(value));
+  }
+
+  // A tensor that was met before is signed by its place, so tied weights have their own key.
+  bool owned(PyObject* tensor) {
+    if (tensor == Py_None) return key_ += 'N', true;
+    PyObject **first = PySequence_Fast_ITEMS(tensors_), **end = first + PyList_GET_SIZE(tensors_);
+    if (PyObject** earlier = std::find(first, end, tensor); earlier != end) {
+      return append(key_, '=', earlier - first);
+    }
+    return is_plain_tensor(tensor) && sign_tensor(tensor, key_) && collect(tensor);
+  }
+
+  std::string& key_;
+  PyObject* const tensors_;
+};
+
 }  // namespace
 
-void know_tensors(PyObject* tensor, PyObject* parameter, PyObject* exchange) {
+void know_types(PyObject* tensor, PyObject* parameter, PyObject* module, PyObject* exchange) {
   constexpr const char* kCapsule = "dlpack_exchange_api";
   tensor_type = tensor;
   parameter_type = parameter;
+  module_type = reinterpret_cast<PyTypeObject*>(module);
   borrow = nullptr;
   if (PyCapsule_IsValid(exchange, kCapsule)) {
     const auto* table = static_cast<const DlExchange*>(PyCapsule_GetPointer(exchange, kCapsule));
@@ -160,7 +238,7 @@ bool describe(PyObject* tensor, Described& out) {
 }
 
 bool sign(PyObject* value, std::string& key, PyObject* tensors) {
-  const bool is_plain = sign(value, key, tensors, 0);
+  const bool is_plain = Signer(key, tensors).argument(value, 0);
   if (!is_plain) PyErr_Clear();
   return is_plain;
 }

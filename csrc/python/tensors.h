@@ -16,15 +16,19 @@ struct Described {
   std::int64_t dtype, device;  // Opaque codes.
 };
 
-// The exact types that count as plain tensors, and torch's DLPack capsule or None.
-void know_tensors(PyObject* tensor_type, PyObject* parameter_type, PyObject* exchange);
+// The exact types that count as plain tensors, nn.Module, and torch's DLPack capsule or None.
+void know_types(PyObject* tensor, PyObject* parameter, PyObject* module, PyObject* exchange);
 
 // False, with a Python error set, for a tensor without strides or storage.
 bool describe(PyObject* tensor, Described& out);
 
 // Appends to `key` all that a check or a plan may depend on, and to the list `tensors` each tensor
 // or None. `value` is any nesting of tuples and lists. Returns false if it holds something else
-// than numbers, strings and ordinary tensors.
+// than numbers, strings, ordinary tensors and modules.
+//
+// A module counts with all that it holds: each part's class, the names of its attributes, the
+// values of those that are numbers, strings or functions, and how many hooks of each kind it has.
+// Its tensors are its parameters and buffers, in the order of its `__dict__`.
 bool sign(PyObject* value, std::string& key, PyObject* tensors);
 
 }  // namespace tsfast::python

@@ -21,11 +21,12 @@ each_op = pytest.mark.parametrize("name", OPS)
 @pytest.fixture(params=["DLPack", "methods"])
 def either_reader(request):
     """torch 2.9 has no DLPack interface in C."""
-    types, exchange = (torch.Tensor, torch.nn.Parameter), "__dlpack_c_exchange_api__"
+    types = torch.Tensor, torch.nn.Parameter, torch.nn.Module
+    exchange = "__dlpack_c_exchange_api__"
     if request.param == "methods":
-        backends.extension.know_tensors(*types, None)
+        backends.extension.know_types(*types, None)
     yield
-    backends.extension.know_tensors(*types, getattr(torch.Tensor, exchange, None))
+    backends.extension.know_types(*types, getattr(torch.Tensor, exchange, None))
 
 
 @each_op

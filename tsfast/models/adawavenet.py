@@ -13,6 +13,8 @@ from tsfast.nn.interpolation import fill_linearly, upsample_linearly
 from tsfast.nn.lifting import extended, padded_length
 from tsfast.nn.linear import TimeLinear, over_time
 from tsfast.ops._checks import check_choice, check_int, check_mask, check_number
+from tsfast.ops.dropout import dropout_at_any_size
+from tsfast.replay import replayed
 
 
 class AdaWaveNet(Forecaster):
@@ -89,6 +91,7 @@ class AdaWaveNet(Forecaster):
         """Group the channels by k-means on the training data, `[time, channels]`."""
         self.trend.cluster(series, seed=seed)
 
+    @replayed
     def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
         """`mask` is true where `x` is observed. What `x` holds elsewhere is never read."""
         self._check_input(x)
@@ -138,7 +141,7 @@ class AdaWaveNet(Forecaster):
     def _attended(self, x: Tensor) -> Tensor:
         """Each channel is a token."""
         tokens = through(x.mT.contiguous(), self.embedding)
-        tokens = self.encoder(ops.dropout(tokens, self.dropout, training=self.training))
+        tokens = self.encoder(dropout_at_any_size(tokens, self.dropout, self.training))
         return through(self.encoder_norm(tokens), self.unembedding).mT
 
 

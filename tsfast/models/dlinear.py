@@ -7,6 +7,7 @@ from tsfast import ops
 from tsfast.models._base import Forecaster
 from tsfast.nn import Decomposition
 from tsfast.nn.linear import TimeLinear, over_time
+from tsfast.replay import replayed
 
 
 class DLinear(Forecaster):
@@ -34,6 +35,7 @@ class DLinear(Forecaster):
         for layer in (self.seasonal, self.trend):
             torch.nn.init.constant_(layer.weight, 1 / seq_len)
 
+    @replayed
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
         x, mean, std = ops.instance_norm(x) if self.normalise else (x, None, None)

@@ -9,6 +9,7 @@ from tsfast.models._base import Forecaster
 from tsfast.nn._plain import is_plain, may_fuse, parameters, through
 from tsfast.ops._checks import check_choice, check_int
 from tsfast.reference.step_attention import attended
+from tsfast.replay import replayed
 
 _ATTENTION_WIDTH = 8
 _LEAST_VARIANCE = 1e-4
@@ -97,6 +98,7 @@ class SCACD(Forecaster):
     def _noise_shape(self, x: Tensor, draws: int) -> tuple[int, ...]:
         return (x.shape[0], self.channels, draws, self.latent + self.steps)
 
+    @replayed
     def _forecast(self, x: Tensor, noise: Tensor | None) -> Tensor:
         x, mean, std = ops.instance_norm(x)
         series, gap = x.mT.flatten(0, 1), self.seq_len - self.window

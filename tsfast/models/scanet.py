@@ -13,6 +13,7 @@ from tsfast.nn.convolution import TimeConvolution
 from tsfast.nn.lifting import extended
 from tsfast.nn.linear import TimeLinear, over_time
 from tsfast.ops._checks import check_choice, check_int, check_weight
+from tsfast.replay import replayed
 
 CALENDAR_FEATURES = 4
 
@@ -85,6 +86,7 @@ class SCANet(Forecaster):
             for parameter in (*self.head.parameters(), *fusion):
                 nn.init.zeros_(parameter)
 
+    @replayed
     def forward(self, x: Tensor, *, calendar: Tensor | None = None) -> Tensor:
         """`calendar` is `[batch, seq_len + pred_len, 4]`, for a model that was built with it."""
         self._check_input(x)

@@ -9,6 +9,7 @@ from tsfast.nn import SCITree
 from tsfast.nn.linear import TimeLinear, over_time
 from tsfast.ops._checks import check_int, check_number
 from tsfast.reference.time_linear import rescaled
+from tsfast.replay import replayed
 
 
 class SCINet(Forecaster):
@@ -89,6 +90,7 @@ class SCINet(Forecaster):
         positions = _sinusoids(seq_len, channels) if position_encoding else None
         self.register_buffer("positions", positions, persistent=False)
 
+    @replayed
     def forecasts(self, x: Tensor) -> list[Tensor]:
         """The forecast of each stack. The paper trains on the sum of their losses."""
         self._check_input(x)

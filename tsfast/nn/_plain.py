@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules import module as _globals
 
 from tsfast import backends, ops
+from tsfast.replay.modules import has_global_hooks, has_hooks
 
 
 def may_fuse(x: Tensor) -> bool:
@@ -21,21 +21,12 @@ def may_fuse(x: Tensor) -> bool:
         x.is_cpu
         and x.dtype != torch.float64
         and backends.requested() in ("auto", "cpu")
-        and not _globals._global_forward_hooks
-        and not _globals._global_forward_pre_hooks
-        and not _globals._global_backward_hooks
-        and not _globals._global_backward_pre_hooks
+        and not has_global_hooks()
     )
 
 
 def is_plain(module: Any, kind: Any) -> bool:
-    return type(module) is kind and not (
-        module._forward_hooks
-        or module._forward_pre_hooks
-        or module._backward_hooks
-        or module._backward_pre_hooks
-        or "forward" in module.__dict__
-    )
+    return type(module) is kind and not has_hooks(module) and "forward" not in module.__dict__
 
 
 def weight_and_bias(layer: Any) -> tuple[Tensor, Tensor | None]:

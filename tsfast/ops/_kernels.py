@@ -47,15 +47,15 @@ class CompiledKernel:
             raise ImportError(
                 f"tsfast's extension has no {name}; install tsfast again to rebuild it"
             )
-        self._kernel = kernels[name]
-        self.forward, self.backward = self._kernel.forward, self._kernel.backward
-        self.saves: bool = self._kernel.saves
+        self.entry = kernels[name]
+        self.forward, self.backward = self.entry.forward, self.entry.backward
+        self.saves: bool = self.entry.saves
 
     def saved_buffers(self, arguments: FlatArguments) -> list[Buffer]:
         if not self.saves:
             return []
         shapes = [None if tensor is None else tensor.shape for tensor in arguments[0]]
-        return [((self._kernel.saved_floats(shapes, arguments[1]),), torch.float32)]
+        return [((self.entry.saved_floats(shapes, arguments[1]),), torch.float32)]
 
 
 class PythonKernel:

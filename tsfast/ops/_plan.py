@@ -12,7 +12,7 @@ from torch import Tensor, get_num_threads, is_grad_enabled
 from tsfast.ops._kernels import Buffer, Kernel, Options, Tensors
 
 # What Inductor's code allocates with. It takes a fifth of the time of `new_empty`.
-_empty_on_cpu = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
+empty_on_cpu = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
 
 
 class Plan:
@@ -30,7 +30,7 @@ class Plan:
         """`weights` are the places of the tensors that the kernel needs contiguous."""
         self.name, self.kernel, self.weights = name, kernel, weights
         self.options, device = tuple(options), tensors[0].device
-        self._empty = _empty_on_cpu if device.type == "cpu" else partial(_empty_on, device)
+        self._empty = empty_on_cpu if device.type == "cpu" else partial(_empty_on, device)
         self._outputs = [_laid_out(*buffer) for buffer in outputs]
         self._saved = [_laid_out(*buffer) for buffer in kernel.saved_buffers((tensors, options))]
         self._grads = [() if t is None else _laid_out(t.shape, t.dtype) for t in tensors]
@@ -64,9 +64,12 @@ class Plan:
         return [None if grad is None else grad.zero_() for grad in grads]
 
 
+def contiguous_strides(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(math.prod(max(n, 1) for n in shape[dim + 1 :]) for dim in range(len(shape)))
+
+
 def _laid_out(shape: Sequence[int], dtype: torch.dtype) -> tuple[Any, ...]:
-    strides = [math.prod(max(size, 1) for size in shape[dim + 1 :]) for dim in range(len(shape))]
-    return tuple(shape), tuple(strides), dtype
+    return tuple(shape), contiguous_strides(shape), dtype
 
 
 def _empty_on(device: torch.device, shape: Any, strides: Any, dtype: torch.dtype) -> Tensor:
@@ -106,11 +109,13 @@ def _backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
     return None, *plan.backward(tensors, incoming, saved, needs)
 
 
-def autograd_apply(name: str) -> Callable[..., tuple[Tensor, ...]]:
+def autograd_apply(
+    name: str, forward: Callable[..., Any] = _forward, backward: Callable[..., Any] = _backward
+) -> Callable[..., tuple[Tensor, ...]]:
     """`apply(plan, *tensors)`, which makes autograd nodes that have this name."""
-    methods = {"forward": staticmethod(_forward), "backward": staticmethod(_backward)}
+    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
     function: Any = type(name, (torch.autograd.Function,), methods)
-    function._backward_cls.apply = _backward  # The default only looks it up, on every call.
+    function._backward_cls.apply = backward  # The default only looks it up, on every call.
     # Function.apply takes 10 µs, and only adds support for the tensors of torch.func. Those have no
     # signature, so they never get here.
     return super(torch.autograd.Function, function).apply

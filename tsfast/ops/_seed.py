@@ -5,13 +5,13 @@ from torch import Tensor
 
 from tsfast.ops._checks import check_int, check_number
 
-_SEEDS = 2**63 - 1
+SEEDS = 2**63 - 1
 
 
 def check_seed(seed: int | None) -> None:
     """A seed is no part of a signature, since it may differ on every call."""
     if seed is not None:
-        check_int("seed", seed, least=0, most=_SEEDS)
+        check_int("seed", seed, least=0, most=SEEDS)
 
 
 def rate_in_effect(probability: float, training: bool, name: str = "dropout") -> float:
@@ -25,5 +25,5 @@ def rate_in_effect(probability: float, training: bool, name: str = "dropout") ->
 def seed_tensor(seed: int | None, like: Tensor) -> Tensor:
     """A tensor on the device, so that no GPU waits for the host and a CUDA graph draws anew."""
     if seed is None:
-        return torch.randint(_SEEDS, (1,), device=like.device)
+        return torch.randint(SEEDS, (1,), device=like.device)
     return torch.full((1,), seed, dtype=torch.int64, device=like.device)

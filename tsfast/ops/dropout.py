@@ -59,3 +59,10 @@ def dropout(
     if outputs is None:
         return reference.dropout(x, p, training=training, gelu=gelu, seed=seed)
     return outputs[0]
+
+
+def dropout_at_any_size(x: Tensor, p: float, training: bool) -> Tensor:
+    """By the kernel however small `x` is, so that a replay can hold it and draws the same mask."""
+    probability, _ = _checked(x, p, bool(training))
+    outputs = _OP(Arguments(x, probability, False)) if probability > 0 else [x]
+    return reference.dropout(x, p) if outputs is None else outputs[0]

@@ -4,7 +4,9 @@ PyTorch's own flags for compiling and exporting are true in every thread while a
 so. The functions here speak of the calling thread alone.
 """
 
-from collections.abc import Callable
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import torch
@@ -51,10 +53,28 @@ def may_be_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+class _Recording(threading.local):
+    is_on = False
+
+
+_recording = _Recording()
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[None]:
+    """Says that this thread's tensors hold nothing but their shapes. See Note [Replay]."""
+    _recording.is_on = True
+    try:
+        yield
+    finally:
+        _recording.is_on = False
+
+
 def may_read_back(tensor: Tensor) -> bool:
     """Whether Python can branch on a tensor's values here."""
     return not (
         is_compiling()
+        or _recording.is_on
         or type(tensor) not in (Tensor, torch.nn.Parameter)
         or tensor.is_meta
         or torch._C._are_functorch_transforms_active()

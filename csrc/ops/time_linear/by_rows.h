@@ -1,67 +1,15 @@
-// time_linear: y = (W x + bias + addend) * scale + shift, with W a map over time.
-//
-// A tile turns each series of some samples into a row. Rows are sorted by their channel's cluster,
-// so each cluster is one product. Nothing is saved: only the scale's gradient needs the product,
-// and that is rarely asked for.
-#include "declared/time_linear.h"
+// For few channels, or several clusters. A tile turns each series of some samples into a row. Rows
+// are sorted by their channel's cluster, so each cluster is one product.
+#pragma once
 
-#include "layers/linear.h"
+#include "ops/time_linear/plan.h"
 
-namespace tsfast::TSFAST_ISA {
-namespace {
-
-using declared::time_linear::Call;
-
-constexpr Index kTileRows = 192;
-
-class Plan {
- public:
-  explicit Plan(const Call& call)
-      : args(call.args),
-        batch(args.x.size[0]),
-        inputs(args.x.size[1]),
-        channels(args.x.size[2]),
-        clusters(args.assignment ? args.weight.size[0] : 1),
-        outputs(args.weight.size[args.assignment ? 1 : 0]),
-        threads(threads_for(call.threads, batch,
-                            1.0 * batch * channels * (inputs + 8) * (outputs + 8) / kLanes / 2)),
-        tile(tile_size(batch, threads, kTileRows * clusters / channels)),
-        tables_(2 * (channels + clusters + 1)) {
-    // A counting sort. Python has checked the range, except in a graph, where this keeps it in
-    // bounds.
-    Index *places = tables_.as<Index>(), *starts = places + channels;
-    const auto cluster_of = [&](Index c) {
-      return args.assignment ? std::clamp<Index>(args.assignment.as<Index>()[c], 0, clusters - 1)
-                             : 0;
-    };
-    std::fill_n(starts, clusters + 1, 0);
-    for (Index c = 0; c < channels; ++c) places[c] = starts[cluster_of(c) + 1]++;
-    for (Index k = 0; k < clusters; ++k) starts[k + 1] += starts[k];
-    for (Index c = 0; c < channels; ++c) places[c] += starts[cluster_of(c)];
-  }
-
-  Index place(Index channel) const { return tables_.as<Index>()[channel]; }
-  Index start(Index cluster) const { return tables_.as<Index>()[channels + cluster]; }
-
-  // One cluster's part of the weights, or of their gradients.
-  Linear layer(float* weight, float* bias, Index cluster) const {
-    return {weight ? weight + cluster * outputs * inputs : nullptr,
-            bias ? bias + cluster * outputs : nullptr, outputs, inputs};
-  }
-
-  const declared::time_linear::Arguments& args;
-  const Index batch, inputs, channels, clusters, outputs;
-  const int threads;
-  const Index tile;
-
- private:
-  const Scratch tables_;
-};
+namespace tsfast::TSFAST_ISA::time_linear {
 
 // Row place(channel) * samples + sample holds a series.
-class Tile {
+class ByRows {
  public:
-  Tile(const Call& call, const Plan& plan, Range samples, float* scratch)
+  ByRows(const Call& call, const Plan& plan, Range samples, float* scratch)
       : call_(call),
         plan_(plan),
         samples_(samples),
@@ -187,30 +135,4 @@ class Tile {
   Rows x_, y_, grad_, staging_;
 };
 
-void forward(const Call& call) {
-  const Plan plan(call);
-  const Scratch scratch(Tile(call, plan, {0, plan.tile}, nullptr).floats, plan.threads);
-  parallel(plan.threads, [&](Team team) {
-    in_tiles(team, plan.batch, plan.tile,
-             [&](Range samples) { Tile(call, plan, samples, scratch[team.rank]).forward(); });
-  });
-}
-
-void backward(const Call& call) {
-  const Plan plan(call);
-  const Scratch scratch(Tile(call, plan, {0, plan.tile}, nullptr).floats, plan.threads);
-  const SharedGradients shared(call.weight_grads(), plan.threads);
-  parallel(plan.threads, [&](Team team) {
-    shared.clear(team);
-    in_tiles(team, plan.batch, plan.tile, [&](Range samples) {
-      Tile(call, plan, samples, scratch[team.rank])
-          .backward(shared.of(call.grads.weight, team), shared.of(call.grads.bias, team));
-    });
-    shared.add_up(team);
-  });
-}
-
-}  // namespace
-}  // namespace tsfast::TSFAST_ISA
-
-TSFAST_EXPORT(time_linear, forward, backward)
+}  // namespace tsfast::TSFAST_ISA::time_linear

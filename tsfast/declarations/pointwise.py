@@ -1,0 +1,14 @@
+from typing import Literal, NamedTuple
+
+from tsfast.declarations import Output, Weight
+
+
+class Arguments(NamedTuple):
+    """A step of a replay."""
+
+    x: Weight
+    function: Literal["reciprocal", "softplus"]
+
+
+class Outputs(NamedTuple):
+    y: Output
