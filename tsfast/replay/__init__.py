@@ -46,6 +46,8 @@ def replayed(method: Method) -> Method:
             replay = remember(key, graph is not None and Replay(owner, graph, tensors))
         return replay(tensors) if replay else method(module, *inputs, **named)
 
+    # torch.compile counts recompilations by code object, so the models must not share one.
+    wrapper.__code__ = wrapper.__code__.replace(co_name=method.__name__, co_qualname=owner)
     return cast(Method, wrapper)
 
 
