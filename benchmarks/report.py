@@ -115,6 +115,18 @@ def _steps(suite: Suite) -> str:
     return markdown(rows)
 
 
+def _hosts(suite: Suite) -> str:
+    rows = [["case", "plain ms", "accelerated ms", "gain", "the guard's share"]]
+    for case, ways in suite.items():
+        if {"fused", "reference"} <= set(ways):
+            times = _ms(ways["reference"]), _ms(ways["fused"])
+            rows.append([f"step: {case}", *times, _times(_gain(ways)), ""])
+        elif {"guard", "both passes"} <= set(ways):
+            share = ways["guard"]["seconds"] / ways["both passes"]["seconds"]
+            rows.append([f"both passes: {case}", "", _ms(ways["both passes"]), "", f"{share:.1%}"])
+    return markdown(rows)
+
+
 def _side_by_side(suite: Suite) -> str:
     """Milliseconds in a column for each way, with memory if known, and the choice in bold."""
 
@@ -148,7 +160,7 @@ def _calls(suite: Suite) -> str:
 
 
 def tables(records: list[Record]) -> dict[str, str]:
-    makers = {"calls": _calls, "ops": _ops, "steps": _steps, "sweep": _sweep}
+    makers = {"calls": _calls, "hosts": _hosts, "ops": _ops, "steps": _steps, "sweep": _sweep}
     return {
         name: makers.get(name, _side_by_side)(suite) for name, suite in _suites(records).items()
     }

@@ -1,6 +1,4 @@
-"""Whole models: a training step, inference on one window, and a model after `accelerate`."""
-
-import copy
+"""Whole models: a training step, and inference on one window."""
 
 import pytest
 import torch
@@ -47,29 +45,3 @@ def test_inference(case, way, wanted, timed, device):
     facts = {"limit_seconds": limit_seconds(device, case, False)} if way == "fused" else {}
     run = workloads.model_inference(device, case, way)
     timed(run, f"inference at batch 1: {case.rpartition(',')[0]}", way, seconds=0.5, **facts)
-
-
-@pytest.mark.parametrize("way", ["fused", "reference"])
-def test_pypots_after_accelerate(way, timed, device):
-    from pypots.nn.modules.scinet import BackboneSCINet
-
-    theirs = BackboneSCINet(48, 96, 7, 4, 1, 3, 1, 1, dropout=0.25).to(device)
-    ours = tsfast.accelerate(copy.deepcopy(theirs))
-    x = torch.randn(16, 96, 7, device=device)
-
-    def run(model):
-        model.zero_grad()
-        y = model(x)[0]
-        y.square().mean().backward()
-        return y
-
-    passes.assert_close(
-        *([run(m.eval()), *(p.grad for p in m.parameters())] for m in (ours, theirs))
-    )
-    model = (ours if way == "fused" else theirs).train()
-    timed(
-        lambda: run(model),
-        "forward + backward: PyPOTS's SCINet after `accelerate`, ett-96",
-        way,
-        seconds=1.5,
-    )

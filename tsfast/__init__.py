@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tsfast import data, interop, models, nn, ops, reference, training
     from tsfast.backends import use_backend
-    from tsfast.interop import accelerate
+    from tsfast.interop import accelerate, compare
     from tsfast.training import fit, load
 
 __version__ = "0.1.0"
 __all__ = [
     "accelerate",
+    "compare",
     "data",
     "fit",
     "interop",
@@ -29,7 +30,13 @@ __all__ = [
     "use_backend",
 ]
 
-_HOMES = {"use_backend": "backends", "accelerate": "interop", "fit": "training", "load": "training"}
+_HOMES = {
+    "use_backend": "backends",
+    "accelerate": "interop",
+    "compare": "interop",
+    "fit": "training",
+    "load": "training",
+}
 
 # The extension loads late, and must know of a fork that came before. See `_extension`.
 _forked_after_torch = False

@@ -87,8 +87,9 @@ bool through_methods(PyObject* tensor, Described& out) {
 
 template <class T>
 bool append(std::string& key, char tag, T value) {
-  key += tag;
-  key.append(reinterpret_cast<const char*>(&value), sizeof value);
+  char bytes[1 + sizeof value] = {tag};
+  std::memcpy(bytes + 1, &value, sizeof value);
+  key.append(bytes, sizeof bytes);
   return true;
 }
 
@@ -116,7 +117,8 @@ bool is_sequence(PyObject* value) { return PyTuple_Check(value) || PyList_Check(
 // False for anything but a bool, a number or a string.
 bool sign_scalar(PyObject* value, std::string& key) {
   if (PyBool_Check(value)) return append(key, 'B', value == Py_True);
-  if (PyFloat_Check(value)) return append(key, 'F', PyFloat_AS_DOUBLE(value));
+  if (!PyLong_CheckExact(value) && PyFloat_Check(value))
+    return append(key, 'F', PyFloat_AS_DOUBLE(value));
   if (PyUnicode_Check(value)) {
     Py_ssize_t size;
     const char* text = PyUnicode_AsUTF8AndSize(value, &size);
@@ -127,6 +129,24 @@ bool sign_scalar(PyObject* value, std::string& key) {
     return append(key, 'I', PyLong_AsLongLong(value)) && !PyErr_Occurred();
   }
   return false;
+}
+
+#define TSFAST_HASH(text)                                           \
+  [] {                                                              \
+    static const Py_hash_t hash = PyObject_Hash(TSFAST_NAME(text)); \
+    return hash;                                                    \
+  }()
+
+// Tables that every module has, and that do not decide what a call computes. Looking at each would
+// be a cache miss.
+bool is_bookkeeping(Py_hash_t name) {
+  static const Py_hash_t names[] = {
+      TSFAST_HASH("_non_persistent_buffers_set"),    TSFAST_HASH("_is_full_backward_hook"),
+      TSFAST_HASH("_forward_hooks_with_kwargs"),     TSFAST_HASH("_forward_hooks_always_called"),
+      TSFAST_HASH("_forward_pre_hooks_with_kwargs"), TSFAST_HASH("_state_dict_hooks"),
+      TSFAST_HASH("_state_dict_pre_hooks"),          TSFAST_HASH("_load_state_dict_pre_hooks"),
+      TSFAST_HASH("_load_state_dict_post_hooks")};
+  return std::find(std::begin(names), std::end(names), name) != std::end(names);
 }
 
 class Signer {
@@ -148,7 +168,7 @@ class Signer {
 
   bool sequence(PyObject* value, int depth, Method each) {
     append(key_, '(', PySequence_Fast_GET_SIZE(value));
-    key_ += Py_TYPE(value)->tp_name;
+    if (!PyTuple_CheckExact(value)) key_ += Py_TYPE(value)->tp_name;
     key_ += ':';
     for (Py_ssize_t i = 0; i < PySequence_Fast_GET_SIZE(value); ++i) {
       if (depth == kMaxDepth || !(this->*each)(PySequence_Fast_GET_ITEM(value, i), depth + 1)) {
@@ -158,14 +178,15 @@ class Signer {
     return true;
   }
 
-  // Calls sign(name, value) after signing each name. Most of a module's attributes are empty tables
-  // of hooks, and those are left out.
+  // Calls sign(a name's hash, its value) after signing each name. Most of a module's attributes are
+  // empty tables of hooks, and those are left out.
   template <class Sign>
   bool items(PyObject* dict, const Sign& sign) {
     PyObject *name, *value;
     for (Py_ssize_t at = 0; PyDict_Next(dict, &at, &name, &value);) {
-      if (PyDict_Check(value) && PyDict_GET_SIZE(value) == 0) continue;
-      if (!append(key_, '.', PyObject_Hash(name)) || !sign(name, value)) return false;
+      const Py_hash_t hash = PyObject_Hash(name);
+      if (is_bookkeeping(hash) || (PyDict_Check(value) && PyDict_GET_SIZE(value) == 0)) continue;
+      if (!append(key_, '.', hash) || !sign(hash, value)) return false;
     }
     return key_ += ')', true;
   }
@@ -174,25 +195,25 @@ class Signer {
     if (!PyObject_TypeCheck(value, module_type) || depth >= kMaxDepth) return false;
     const Owned attributes(PyObject_GenericGetDict(value, nullptr));
     append(key_, 'M', Py_TYPE(value));
-    return attributes && items(attributes.get(), [&](PyObject* name, PyObject* item) {
+    return attributes && items(attributes.get(), [&](Py_hash_t name, PyObject* item) {
              if (!PyDict_Check(item)) return attribute(item, depth + 1);
-             if (PyUnicode_Compare(name, TSFAST_NAME("_modules")) == 0) {
+             if (name == TSFAST_HASH("_modules")) {
                return items(
-                   item, [&](PyObject*, PyObject* child) { return attribute(child, depth + 1); });
+                   item, [&](Py_hash_t, PyObject* child) { return attribute(child, depth + 1); });
              }
-             if (PyUnicode_Compare(name, TSFAST_NAME("_parameters")) == 0 ||
-                 PyUnicode_Compare(name, TSFAST_NAME("_buffers")) == 0) {
-               return items(item, [&](PyObject*, PyObject* tensor) { return owned(tensor); });
+             if (name == TSFAST_HASH("_parameters") || name == TSFAST_HASH("_buffers")) {
+               return items(item, [&](Py_hash_t, PyObject* tensor) { return owned(tensor); });
              }
              return append(key_, 'D', PyDict_GET_SIZE(item));
            });
   }
 
   bool attribute(PyObject* value, int depth) {
-    if (sign_scalar(value, key_)) return true;
-    if (PyErr_Occurred()) return false;
+    if (PyLong_CheckExact(value)) return sign_scalar(value, key_);
     if (is_sequence(value)) return sequence(value, depth, &Signer::attribute);
     if (PyObject_TypeCheck(value, module_type)) return module(value, depth);
+    if (sign_scalar(value, key_)) return true;
+    if (PyErr_Occurred()) return false;
     if (PyFunction_Check(value) || PyCFunction_Check(value)) return append(key_, 'C', value);
     // Such as NumPy's floats. Any other object counts by its type alone.
     if (std::strncmp(Py_TYPE(value)->tp_name, "numpy.", 6) == 0 && !PySequence_Check(value)) {

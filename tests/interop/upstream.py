@@ -17,15 +17,15 @@ def repeat_last(x):
 
 
 class TslibTree(nn.Module):
-    def __init__(self, d_model, current_level, kernel_size=5):
+    def __init__(self, d_model, current_level, kernel_size=5, dropout=0.0):
         super().__init__()
 
         def branch():
             return nn.Sequential(
                 nn.ReplicationPad1d((kernel_size - 1, kernel_size - 1)),
                 nn.Conv1d(d_model, d_model, kernel_size),
-                nn.LeakyReLU(0.01, inplace=True),
-                nn.Dropout(0.0),
+                nn.LeakyReLU(0.01),
+                nn.Dropout(dropout),
                 nn.Conv1d(d_model, d_model, kernel_size),
                 nn.Tanh(),
             )
@@ -34,12 +34,12 @@ class TslibTree(nn.Module):
         self.current_level = current_level
         self.working_block = holder(**{name: holder(causal_conv=branch()) for name in names})
         if current_level:
-            self.SCINet_Tree_odd = TslibTree(d_model, current_level - 1, kernel_size)
-            self.SCINet_Tree_even = TslibTree(d_model, current_level - 1, kernel_size)
+            self.SCINet_Tree_odd = TslibTree(d_model, current_level - 1, kernel_size, dropout)
+            self.SCINet_Tree_even = TslibTree(d_model, current_level - 1, kernel_size, dropout)
 
     def forward(self, x):
         def branch(name, v):
-            return getattr(self.working_block, name).causal_conv(v.mT).mT
+            return getattr(self.working_block, name).causal_conv(v.transpose(1, 2)).transpose(1, 2)
 
         length = x.shape[1]
         x = repeat_last(x) if length % 2 else x
@@ -71,7 +71,11 @@ class SeriesDecomp(nn.Module):
         self.moving_avg, self.time_is_last = MovingAverage(kernel_size), time_is_last
 
     def forward(self, x):
-        trend = self.moving_avg(x) if self.time_is_last else self.moving_avg(x.mT).mT
+        trend = (
+            self.moving_avg(x)
+            if self.time_is_last
+            else self.moving_avg(x.transpose(1, 2)).transpose(1, 2)
+        )
         return x - trend, trend
 
 
@@ -126,10 +130,10 @@ class _Transposed(nn.Module):
         self.inner = inner
 
     def forward(self, x, mask=None):
-        return tuple(part.mT for part in self.inner(x.mT))
+        return tuple(part.transpose(1, 2) for part in self.inner(x.transpose(1, 2)))
 
     def merge(self, approximation, detail):
-        return self.inner(approximation.mT, detail.mT).mT
+        return self.inner(approximation.transpose(1, 2), detail.transpose(1, 2)).transpose(1, 2)
 
 
 def with_upstream_parts(model, golden):
@@ -150,3 +154,139 @@ def with_upstream_parts(model, golden):
                 f"levels.{i}.{name}.inner.{k}": golden.grads[prefix + k] for k in part.state_dict()
             }
     return grads
+
+
+class PoolingDecomp(nn.Module):
+    """As in darts: only the pooling layer knows the window, and an even one leans ahead."""
+
+    class Average(nn.Module):
+        def __init__(self, window):
+            super().__init__()
+            self.sides, self.avg = ((window - 1) // 2, window // 2), nn.AvgPool1d(window, stride=1)
+
+        def forward(self, x):
+            return self.avg(F.pad(x.transpose(1, 2), self.sides, mode="replicate")).transpose(1, 2)
+
+    def __init__(self, window):
+        super().__init__()
+        self.moving_avg = self.Average(window)
+
+    def forward(self, x):
+        trend = self.moving_avg(x)
+        return x - trend, trend
+
+
+class MultiDecomp(nn.Module):
+    def __init__(self, *windows):
+        super().__init__()
+        self.series_decomp = [SeriesDecomp(window, time_is_last=False) for window in windows]
+
+    def forward(self, x):
+        seasonals, trends = zip(*[decomp(x) for decomp in self.series_decomp], strict=True)
+        return sum(seasonals) / len(seasonals), sum(trends) / len(trends)
+
+
+class AdpWaveletBlock(nn.Module):
+    def __init__(self, channels, taps, length, regularisation=0.01):
+        super().__init__()
+        self.regu_details = self.regu_approx = regularisation
+        self.wavelet = LiftingScheme(channels, taps, length)
+        self.norm_x, self.norm_d = nn.InstanceNorm1d(channels), nn.InstanceNorm1d(channels)
+
+    def forward(self, x):
+        c, d = self.wavelet(x)
+        return self.norm_x(c), self.penalty(x, c, d), self.norm_d(d)
+
+    def penalty(self, x, c, d):
+        if not self.regu_details:
+            return None
+        return self.regu_details * d.abs().mean() + self.regu_approx * c.mean().dist(x.mean())
+
+
+class ClusteredLinear(nn.Module):
+    def __init__(self, clusters, inputs, outputs):
+        super().__init__()
+        layers = {str(cluster): nn.Linear(inputs, outputs) for cluster in range(clusters)}
+        self.linear_layers = nn.ModuleDict(layers)
+
+    def forward(self, x, clusters):
+        rows = [self.linear_layers[str(k.item())](x[:, c]) for c, k in enumerate(clusters)]
+        return torch.stack(rows, dim=1)
+
+
+class RevIN(nn.Module):
+    def __init__(self, channels, affine=True, subtract_last=False, detaches=True):
+        super().__init__()
+        self.eps, self.affine = 1e-5, affine
+        self.subtract_last, self.detaches = subtract_last, detaches
+        if affine:
+            self.affine_weight = nn.Parameter(0.5 + torch.rand(channels))
+            self.affine_bias = nn.Parameter(torch.randn(channels))
+
+    def forward(self, x, mode):
+        if mode == "denorm":
+            if self.affine:
+                x = (x - self.affine_bias) / (self.affine_weight + self.eps**2)
+            return x * self.stdev + (self.last if self.subtract_last else self.mean)
+        source = x.detach() if self.detaches else x
+        self.stdev = (source.var(1, keepdim=True, correction=0) + self.eps).sqrt()
+        if self.subtract_last:
+            self.last = x[:, -1:]
+        else:
+            self.mean = source.mean(1, keepdim=True)
+        x = (x - (self.last if self.subtract_last else self.mean)) / self.stdev
+        return x * self.affine_weight + self.affine_bias if self.affine else x
+
+
+class FullAttention(nn.Module):
+    def __init__(self, dropout, mask_flag=False, scale=None, output_attention=False):
+        super().__init__()
+        self.mask_flag, self.scale, self.output_attention = mask_flag, scale, output_attention
+        self.dropout = nn.Dropout(dropout)
+
+    def forward(self, queries, keys, values, attn_mask, tau=None, delta=None):
+        logits = self.logits(queries, keys, tau) * (self.scale or queries.shape[3] ** -0.5)
+        if self.mask_flag:
+            later = torch.ones(logits.shape[2:], device=logits.device).triu(1) == 1
+            logits = logits.masked_fill(later if attn_mask is None else attn_mask, -torch.inf)
+        weights = self.dropout(logits.softmax(-1))
+        attended = torch.einsum("bhqk,bkhw->bqhw", weights, values).contiguous()
+        return attended, weights if self.output_attention else None
+
+    def logits(self, queries, keys, tau):
+        return torch.einsum("bqhw,bkhw->bhqk", queries, keys)
+
+
+class AttentionLayer(nn.Module):
+    def __init__(self, inner, width, heads):
+        super().__init__()
+        self.inner_attention, self.n_heads = inner, heads
+        for name in ("query", "key", "value", "out"):
+            self.add_module(f"{name}_projection", nn.Linear(width, width))
+
+    def forward(self, x, attn_mask, tau, delta):
+        layers = self.query_projection, self.key_projection, self.value_projection
+        parts = [layer(x).unflatten(2, (self.n_heads, -1)) for layer in layers]
+        attended, weights = self.inner_attention(*parts, attn_mask, tau=tau, delta=delta)
+        return self.out_projection(attended.flatten(2)), weights
+
+
+class EncoderLayer(nn.Module):
+    def __init__(
+        self, width, hidden, heads, dropout=0.1, activation=F.gelu, inner=FullAttention, **options
+    ):
+        super().__init__()
+        self.attention = AttentionLayer(inner(dropout, **options), width, heads)
+        self.conv1, self.conv2 = nn.Conv1d(width, hidden, 1), nn.Conv1d(hidden, width, 1)
+        self.norm1, self.norm2 = nn.LayerNorm(width), nn.LayerNorm(width)
+        self.dropout, self.activation = nn.Dropout(dropout), activation
+
+    def forward(self, x, attn_mask=None, tau=None, delta=None):
+        attended, weights = self.attention(x, attn_mask, tau, delta)
+        x = self.norm1(x + self.dropout(attended))
+        return self.norm2(x + self.feed_forward(x)), weights
+
+    def feed_forward(self, x):
+        return self.dropout(
+            self.conv2(self.dropout(self.activation(self.conv1(x.transpose(1, 2))))).transpose(1, 2)
+        )

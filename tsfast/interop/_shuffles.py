@@ -18,25 +18,31 @@ def _layers(module: Any) -> list[Any]:
 @dataclass
 class Shuffle(Adapter):
     kind = "S3"
+    usual_names = "^S3(Layer)?$"
+    needs = ("shuffle_vector", "descending_indices")
+    state = ("descending_indices",)
+    rough_operators = ("sort", "ne", "abs")
     probe_dtype = torch.float32  # The package has no other.
     learn_order: bool = False
 
     @classmethod
-    def recognises(cls, module: Any) -> bool:
-        is_layer = "shuffle_vector" in module._parameters and hasattr(module, "descending_indices")
-        return is_layer or (has(module, "S3_layers") and not isinstance(module, S3))
+    def lacks(cls, module: Any) -> list[str]:
+        is_stack = has(module, "S3_layers") and not isinstance(module, S3)
+        return [] if is_stack else super().lacks(module)
 
     @classmethod
     def candidates(cls, module: Any) -> Iterator[Adapter]:
         yield cls()
 
-    def probe_shapes(self, module: Any) -> list[tuple[int, ...]]:
+    def probe_shapes(self, module: Any, batch: int, steps: int) -> list[tuple[int, ...]]:
         counts = [layer.num_segments for layer in _layers(module)]
-        return [(2, sum(counts) + 1 if has(module, "S3_layers") else 2 * counts[0], 2)]
+        if has(module, "S3_layers"):
+            return [(batch, sum(counts) + 1 + steps, 2)]
+        return [(batch, (2 + steps // counts[0]) * counts[0], 2)]
 
     def run(self, module: Any, *inputs: Tensor) -> Tensor | None:
         (x,), layers = inputs, _layers(module)
-        if x.dim() != 3 or (layers[0] is module and x.shape[1] % module.num_segments):
+        if layers[0] is module and x.shape[1] % module.num_segments:
             return None
         scores = [scores_of(layer) for layer in layers]
         for layer, own in zip(layers, scores, strict=True):

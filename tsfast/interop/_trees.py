@@ -8,7 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.interop._adapter import Adapter, has, is_sequence_of, require, require_plain_convolution
+from tsfast.interop._adapter import (
+    Adapter,
+    dropout_rate,
+    has,
+    is_sequence_of,
+    require,
+    require_plain_convolution,
+)
+from tsfast.nn._plain import weight_and_bias
 
 CHILDREN = ("SCINet_Tree_even", "SCINet_Tree_odd")
 # The paths from a tree to its branches φ, ψ, ρ and η.
@@ -38,13 +46,15 @@ def _descend(module: Any, path: tuple[str, ...]) -> Any:
 @dataclass
 class Tree(Adapter):
     kind = "SCINet tree"
+    usual_names = "(?i)SCINet_?Tree"
+    needs = ("current_level",)
+    rough_operators = ("leaky_relu",)
     from_tslib: bool
 
     @classmethod
-    def recognises(cls, module: Any) -> bool:
-        return hasattr(module, "current_level") and any(
-            has(module, paths[0][0]) for paths in (CURE_LAB, TSLIB)
-        )
+    def lacks(cls, module: Any) -> list[str]:
+        has_block = any(has(module, paths[0][0]) for paths in (CURE_LAB, TSLIB))
+        return super().lacks(module) + ([] if has_block else ["workingblock"])
 
     @classmethod
     def candidates(cls, module: Any) -> Iterator[Adapter]:
@@ -63,25 +73,27 @@ class Tree(Adapter):
         paths = TSLIB if self.from_tslib else CURE_LAB
         return [_descend(node, path) for node in nodes for path in paths]
 
-    def probe_shapes(self, module: Any) -> list[tuple[int, ...]]:
-        channels = self._branches([module])[0][1].in_channels
-        return [(2, 3 * 2 ** (module.current_level + 1) - self.from_tslib, channels)]
+    def probe_shapes(self, module: Any, batch: int, steps: int) -> list[tuple[int, ...]]:
+        channels, leaves = self._branches([module])[0][1].in_channels, 2 << module.current_level
+        length = leaves * (3 + steps // leaves) if steps else leaves
+        return [(batch, length - (self.from_tslib and steps % 2), channels)]
 
     def run(self, module: Any, *inputs: Tensor) -> Tensor | None:
         (x,), nodes = inputs, _nodes(module)
         leaves = len(nodes) + 1
         # Only Time-Series-Library pads a length that does not halve.
-        if x.dim() != 3 or x.shape[1] < leaves or (x.shape[1] % leaves and not self.from_tslib):
+        if x.shape[1] < leaves or (x.shape[1] % leaves and not self.from_tslib):
             return None
         branches = [list(branch._modules.values()) for branch in self._branches(nodes)]
-        rates = [layers[3].p if layers[3].training else 0.0 for layers in branches]
+        rates = [dropout_rate(layers[3]) for layers in branches]
         if min(rates) != max(rates):
             return None
         additive = not self.from_tslib and not _descend(module, CURE_LAB[0][:-1]).modified
         packed = []
         for place in (1, 4):
-            for name in ("weight", "bias"):
-                tensors = [layers[place]._parameters[name] for layers in branches]
+            pairs = [weight_and_bias(layers[place]) for layers in branches]
+            for which in range(2):
+                tensors: list[Any] = [pair[which] for pair in pairs]
                 if additive:  # φ and ψ are unused, and must not get a gradient, even of zero.
                     tensors = [t.detach() if i % 4 < 2 else t for i, t in enumerate(tensors)]
                 packed.append(torch.stack(tensors).unflatten(0, (len(nodes), 4)))

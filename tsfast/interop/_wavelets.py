@@ -1,14 +1,25 @@
-"""AdaWaveNet's lifting in both directions, and `series_decomp` in both layouts."""
+"""AdaWaveNet's lifting in both directions, the block around it, and its clustered linear map."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.interop._adapter import Adapter, has, is_sequence_of, require, require_plain_convolution
+from tsfast.interop._adapter import (
+    Adapter,
+    has,
+    is_float32,
+    is_sequence_of,
+    require,
+    require_plain_convolution,
+)
+from tsfast.interop._decompositions import Decomposition  # noqa: F401 (Pickles name it here.)
+from tsfast.nn._plain import weight_and_bias
+from tsfast.reference._tracing import may_read_back
 from tsfast.reference.lifting import Filter
 
 _NORMALISED = (nn.ReflectionPad1d, nn.Conv1d, nn.GELU, nn.LayerNorm)
@@ -16,7 +27,7 @@ _TWO_LAYER = (nn.ReflectionPad1d, nn.Conv1d, nn.Tanh, nn.Conv1d, nn.Tanh)
 
 
 def _is_scheme(module: Any) -> bool:
-    return has(module, "P", "U") and hasattr(module, "modified") and not has(module, "phi")
+    return not Split.lacks(module)
 
 
 def _check_filters(scheme: Any) -> None:
@@ -29,91 +40,169 @@ def _check_filters(scheme: Any) -> None:
 def _filters(scheme: Any) -> list[Filter]:
     filters: list[Filter] = []
     for layers in (scheme.P, scheme.U):
-        _, first, _, second, *_ = layers
+        _, first, _, second, *_ = layers._modules.values()
         kind = ops.TwoLayerFilter if len(layers) == len(_TWO_LAYER) else ops.NormalisedFilter
         filters.append(kind(first.weight, first.bias, second.weight, second.bias))
     return filters
 
 
-def _half_shape(scheme: Any) -> tuple[int, int, int]:
+def _shape(scheme: Any, batch: int, steps: int, halves: int) -> tuple[int, int, int]:
     convolution, fourth = scheme.P[1], scheme.P[3]
-    length = getattr(fourth, "normalized_shape", [convolution.kernel_size[0] + 2])[-1]
-    return 2, convolution.in_channels, length
+    half = getattr(fourth, "normalized_shape", [convolution.kernel_size[0] + 2 + steps])[-1]
+    return batch, convolution.in_channels, halves * half
+
+
+def _split(scheme: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    """From `[batch, channels, time]` to halves of `[batch, time, channels]`."""
+    predict, update = _filters(scheme)
+    return ops.lifting_split(x.mT, predict, update, update_first=scheme.modified)
 
 
 class Split(Adapter):
     kind = "lifting"
+    usual_names = "Lifting"
+    needs = ("P", "U", "modified")
 
     @classmethod
-    def recognises(cls, module: Any) -> bool:
-        return _is_scheme(module)
+    def lacks(cls, module: Any) -> list[str]:
+        # SCINet's interactor has these names too.
+        return list(cls.needs) if has(module, "phi") else super().lacks(module)
 
     @classmethod
     def candidates(cls, module: Any) -> Iterator[Adapter]:
         _check_filters(module)
         yield cls()
 
-    def probe_shapes(self, module: Any) -> list[tuple[int, ...]]:
-        batch, channels, half = _half_shape(module)
-        return [(batch, channels, 2 * half)]
+    def probe_shapes(self, module: Any, batch: int, steps: int) -> list[tuple[int, ...]]:
+        return [_shape(module, batch, steps, halves=2)]
 
     def run(self, module: Any, *inputs: Tensor) -> tuple[Tensor, Tensor] | None:
-        (x,), (predict, update) = inputs, _filters(module)
-        if x.dim() != 3 or x.shape[2] % 2:
+        if inputs[0].shape[2] % 2:
             return None
-        approximation, detail = ops.lifting_split(
-            x.mT, predict, update, update_first=module.modified
-        )
-        return approximation.mT.contiguous(), detail.mT.contiguous()
+        approximation, detail = _split(module, inputs[0])
+        return approximation.mT, detail.mT
 
 
 class Merge(Adapter):
     kind = "inverse lifting"
+    usual_names = "Inverse.*Lifting"
+    series = 2
 
     @classmethod
-    def recognises(cls, module: Any) -> bool:
+    def lacks(cls, module: Any) -> list[str]:
         # The authors' block around the forward scheme also calls it `wavelet`, but takes one input.
         wraps_scheme = has(module, "wavelet") and _is_scheme(module.wavelet)
-        return wraps_scheme and len(inspect.signature(type(module).forward).parameters) == 3
+        if wraps_scheme and len(inspect.signature(type(module).forward).parameters) == 3:
+            return []
+        return ["wavelet"]
 
     @classmethod
     def candidates(cls, module: Any) -> Iterator[Adapter]:
         _check_filters(module.wavelet)
         yield cls()
 
-    def probe_shapes(self, module: Any) -> list[tuple[int, ...]]:
-        return [_half_shape(module.wavelet)] * 2
+    def probe_shapes(self, module: Any, batch: int, steps: int) -> list[tuple[int, ...]]:
+        return [_shape(module.wavelet, batch, steps, halves=1)] * 2
 
     def run(self, module: Any, *inputs: Tensor) -> Tensor | None:
         (approximation, detail), (predict, update) = inputs, _filters(module.wavelet)
-        if approximation.dim() != 3 or approximation.shape != detail.shape:
+        if approximation.shape != detail.shape:
             return None
-        return ops.lifting_merge(approximation.mT, detail.mT, predict, update).mT.contiguous()
+        return ops.lifting_merge(approximation.mT, detail.mT, predict, update).mT
 
 
 @dataclass
-class Decomposition(Adapter):
-    kind = "series decomposition"
-    time_is_last: bool
+class WaveletBlock(Adapter):
+    """It returns the approximation, a regulariser and the detail."""
 
-    @classmethod
-    def recognises(cls, module: Any) -> bool:
-        return has(module, "moving_avg") and hasattr(module.moving_avg, "kernel_size")
+    kind = "wavelet block"
+    usual_names = "WaveletBlock"
+    needs = ("wavelet", "norm_x", "norm_d")
+    has_parts = True
+    rough_operators = ("abs", "dist", "linalg_vector_norm")
+    # The weights of the detail's mean size, and of the shift in the series' mean.
+    detail_weight: float
+    shift_weight: float
 
     @classmethod
     def candidates(cls, module: Any) -> Iterator[Adapter]:
-        yield cls(time_is_last=False)
-        yield cls(time_is_last=True)
+        require(_is_scheme(module.wavelet), "its wavelet is no lifting scheme")
+        _check_filters(module.wavelet)
+        for norm in (module.norm_x, module.norm_d):
+            is_plain = type(norm) is nn.InstanceNorm1d
+            require(is_plain and not norm.affine and not norm.track_running_stats, f"it has {norm}")
+        detail, shift = (getattr(module, name, 0.0) for name in ("regu_details", "regu_approx"))
+        for weights in dict.fromkeys([(detail, shift), (detail, 0.0), (0.0, 0.0)]):
+            yield cls(*weights)
 
-    def probe_shapes(self, module: Any) -> list[tuple[int, ...]]:
-        window = module.moving_avg.kernel_size
-        return [(2, 3, window + 4) if self.time_is_last else (2, window + 4, 3)]
+    def probe_shapes(self, module: Any, batch: int, steps: int) -> list[tuple[int, ...]]:
+        return [_shape(module.wavelet, batch, steps, halves=2)]
 
-    def run(self, module: Any, *inputs: Tensor) -> tuple[Tensor, Tensor] | None:
-        (x,), window = inputs, module.moving_avg.kernel_size
-        if x.dim() != 3:
+    def run(self, module: Any, *inputs: Tensor) -> tuple[Tensor, Tensor | None, Tensor] | None:
+        (x,), terms = inputs, []
+        if x.shape[2] % 2:
             return None
-        if not self.time_is_last:
-            return ops.decompose(x, window)
-        seasonal, trend = ops.decompose(x.mT, window)
-        return seasonal.mT.contiguous(), trend.mT.contiguous()
+        approximation, detail = _split(module.wavelet, x)
+        if self.detail_weight:
+            terms.append(self.detail_weight * detail.abs().mean())
+        if self.shift_weight:
+            terms.append(self.shift_weight * (approximation.mean() - x.mean()).abs())
+        return (
+            ops.instance_norm(approximation, eps=module.norm_x.eps)[0].mT,
+            sum(terms[1:], terms[0]) if terms else None,
+            ops.instance_norm(detail, eps=module.norm_d.eps)[0].mT,
+        )
+
+
+@dataclass
+class ClusteredLinear(Adapter):
+    kind = "clustered linear map"
+    usual_names = "Clustered"
+    channels: int | None  # If it takes only one number of them.
+
+    @classmethod
+    def lacks(cls, module: Any) -> list[str]:
+        layers = module._modules.get("linear_layers")
+        is_keyed = isinstance(layers, nn.ModuleDict) and all(map(str.isdigit, layers))
+        return [] if is_keyed else ["linear_layers"]
+
+    @classmethod
+    def candidates(cls, module: Any) -> Iterator[Adapter]:
+        layers = list(module.linear_layers.values())
+        require(all(type(layer) is nn.Linear for layer in layers), "a cluster has no plain Linear")
+        require(len(set(map(repr, layers))) == 1, "its clusters' layers differ in size")
+        counts = [value for value in vars(module).values() if type(value) is int and value > 0]
+        yield from map(cls, [None, *dict.fromkeys(counts)])
+
+    def arguments(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        return names[:2]
+
+    def probe_shapes(self, module: Any, batch: int, steps: int) -> list[tuple[int, ...]]:
+        layers = list(module.linear_layers.values())
+        return [(batch, self.channels or len(layers) + 1 + steps, layers[0].in_features)]
+
+    def exercise(self, module: Any, call: Callable[..., Any], *tensors: Tensor) -> Any:
+        clusters = [int(key) for key in reversed(module.linear_layers.keys())]
+        return call(*tensors, torch.tensor(clusters * tensors[0].shape[1])[: tensors[0].shape[1]])
+
+    def gains(self, module: Any, *inputs: Any) -> bool:
+        return is_float32(inputs[0]) and inputs[0].shape[1] >= 4
+
+    def run(self, module: Any, *inputs: Any) -> Tensor | None:
+        (x, clusters), table = inputs, module.linear_layers._modules
+        if not isinstance(clusters, Tensor) or not may_read_back(clusters):
+            return None
+        keys = [str(cluster) for cluster in clusters.flatten().tolist()]
+        if clusters.shape != x.shape[1:2] or self.channels not in (None, len(keys)):
+            return None
+        # A cluster without a channel must get no gradient, not even one of zero.
+        places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+        if not places.keys() <= table.keys():
+            return None
+        weights, biases = zip(*(weight_and_bias(table[key]) for key in places), strict=True)
+        return ops.time_linear(
+            x.mT,
+            torch.stack(weights),
+            None if biases[0] is None else torch.stack(biases),
+            assignment=torch.tensor([places[key] for key in keys], device=x.device),
+        ).mT

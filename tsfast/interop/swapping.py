@@ -4,29 +4,45 @@ A swapped module keeps all its children and parameters. Only its class changes, 
 `forward` gathers them for a fused op.
 """
 
-import functools
 import logging
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
-from torch import Tensor, nn
+from torch import nn
+from torch.optim import Optimizer
 
-from tsfast.interop._adapter import Adapter, Mismatch, require
-from tsfast.interop._probe import probe
+from tsfast.interop import _optimizers
+from tsfast.interop._adapter import Adapter, all_parts, joined, parts_of
+from tsfast.interop._classes import (
+    ADAPTER,
+    GUARD,
+    HAS_OPTIMIZER,
+    _blank,  # noqa: F401 (Pickles name it here.)
+    swap,
+    unswap,
+)
+from tsfast.interop._decompositions import Decomposition, MeanOfDecompositions
+from tsfast.interop._encoders import EncoderLayer
+from tsfast.interop._guard import Guard
+from tsfast.interop._norms import ReversibleNorm
+from tsfast.interop._probe import Findings, verified
 from tsfast.interop._shuffles import Shuffle
 from tsfast.interop._trees import Tree
-from tsfast.interop._wavelets import Decomposition, Merge, Split
+from tsfast.interop._wavelets import ClusteredLinear, Merge, Split, WaveletBlock
 
 Model = TypeVar("Model", bound=nn.Module)
 
-_ADAPTERS: tuple[type[Adapter], ...] = (Tree, Shuffle, Merge, Split, Decomposition)
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_ADAPTERS: tuple[type[Adapter], ...] = (
+    *(Tree, Shuffle, WaveletBlock, Merge, Split, ClusteredLinear),
+    *(Decomposition, MeanOfDecompositions, EncoderLayer, ReversibleNorm),
+)
+_ADVICE = "Pass optimizer= to accelerate too: an unfused optimizer may now be half of a step."
 _log = logging.getLogger("tsfast")
 
 
 class Swap(NamedTuple):
-    """One recognised module. `reason` says why it is not swapped."""
+    """One module that is, or looks like, a known kind. `reason` says why it is not swapped."""
 
     path: str
     kind: str
@@ -38,108 +54,143 @@ class Swap(NamedTuple):
         return f"{self.path or '(the model)'}: {self.kind}, {outcome}"
 
 
-class _Swapped:
-    _tsfast_adapter: Adapter
+class _SwapWithAdvice(Swap):
+    """The advice is no item of the list, since programs count those."""
 
-    def forward(self: Any, *inputs: Any, **named: Any) -> Any:
-        usual = not named and all(isinstance(x, Tensor) and x.is_floating_point() for x in inputs)
-        result = self._tsfast_adapter.run(self, *inputs) if usual else None
-        return super().forward(*inputs, **named) if result is None else result  # type: ignore[misc]
-
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _blank, (type(self).__bases__[1],), self.__getstate__()
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n{_ADVICE}"
 
 
-@functools.cache
-def _swapped_class(original: type) -> type:
-    return type(original.__name__, (_Swapped, original), {})
+class _Swaps(list[Swap]):
+    def __str__(self) -> str:
+        return "\n".join(map(str, self))
 
 
-def _blank(original: type) -> Any:
-    """Pickles name this function and the adapters' classes, so they must stay where they are."""
-    return object.__new__(_swapped_class(original))
+class _Found(NamedTuple):
+    path: str
+    module: nn.Module
+    kind: str
+    outcome: Findings | str  # Or the reason that there are none.
+    is_swapped: bool = False
+    is_near_miss: bool = False
 
 
-def _verified(kind: type[Adapter], module: nn.Module) -> Adapter | str:
-    """An adapter that passed the probe, or the reason that there is none."""
-    reasons = []
-    try:
-        for name, part in module.named_modules():
-            where = f"its part {name}" if name else "it"
-            require(not any(getattr(part, hooks) for hooks in _HOOKS), f"{where} carries a hook")
-            require("forward" not in vars(part), f"{where} has had its forward replaced")
-        for adapter in kind.candidates(module):
-            try:
-                probe(module, adapter)
-            except Exception as error:  # Someone else's code can raise anything.
-                reasons.append(error)
-            else:
-                return adapter
-    except (Mismatch, AttributeError, KeyError, TypeError) as error:
-        reasons.append(error)
-    mismatches = [str(error) for error in reasons if isinstance(error, Mismatch)]
-    return mismatches[0] if mismatches else f"it has an unusual form ({reasons[0]!r})"
-
-
-def _recognised(
-    module: nn.Module, path: str = ""
-) -> Iterator[tuple[str, nn.Module, str, Adapter | str]]:
-    if not isinstance(module, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module; got {type(module).__name__}")
-    if isinstance(module, _Swapped):
-        yield path, module, module._tsfast_adapter.kind, module._tsfast_adapter
-    elif kind := next((kind for kind in _ADAPTERS if kind.recognises(module)), None):
-        yield path, module, kind.kind, _verified(kind, module)
+def _search(module: nn.Module, path: str, seen: set[nn.Module], again: bool) -> Iterator[_Found]:
+    """With `again`, a swapped module that has changed gets a new probe."""
+    if module in seen:
+        return
+    seen.add(module)
+    guard = vars(module).get(GUARD)
+    if guard is not None:
+        kind, reason = vars(module)[ADAPTER].kind, guard.objection(module)
+        if not reason or not again:
+            outcome = f"it runs its own code, as {reason}" if reason else guard.findings
+            yield _Found(path, module, kind, outcome, is_swapped=not reason)
+            return
+    adapter = next((kind for kind in _ADAPTERS if not kind.lacks(module)), None)
+    if adapter is not None:
+        outcome = verified(adapter, module)
+        yield _Found(path, module, adapter.kind, outcome)
+        if not (adapter.has_parts and isinstance(outcome, str)):
+            return
+    within = [
+        found
+        for name, part in parts_of(module)
+        for found in _search(part, joined(path, name), seen, again)
+    ]
+    is_ours = type(module).__module__.startswith(("tsfast.nn", "tsfast.models"))
+    similar = next((kind for kind in _ADAPTERS if kind.resembles(module)), None)
+    if similar and adapter is None and not is_ours and all(found.is_near_miss for found in within):
+        reason = f"it only resembles one, and lacks {', '.join(similar.lacks(module))}"
+        yield _Found(path, module, similar.kind, reason, is_near_miss=True)
     else:
-        for name, child in module.named_children():
-            yield from _recognised(child, f"{path}.{name}" if path else name)
+        yield from within
 
 
-def accelerate(model: Model, *, learn_order: bool | None = None) -> Model:
+def check_model(model: Any) -> None:
+    if isinstance(model, nn.Module):
+        return
+    held: dict[str, Any] = {}
+    for name, value in getattr(model, "__dict__", {}).items():
+        is_list = isinstance(value, list | tuple)
+        held |= {f"{name}[{i}]": item for i, item in enumerate(value)} if is_list else {name: value}
+    networks = [
+        f".{name}" for name, m in held.items() if isinstance(m, nn.Module) and [*m.parameters()]
+    ]
+    advice = f", which holds its network in {' and '.join(networks)}: pass that" * bool(networks)
+    raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}{advice}")
+
+
+def swap_all(model: nn.Module, learn_order: bool | None = None) -> list[tuple[Swap, int]]:
+    """What was done with each module, and the level at which to log it."""
+    done = []
+    for path, module, kind, outcome, _, is_near_miss in list(_search(model, "", set(), True)):
+        if isinstance(outcome, str):
+            unswap(module)
+            level = logging.INFO if is_near_miss else logging.WARNING
+            done.append((Swap(path, kind, False, outcome), level))
+            continue
+        adapter, earlier = outcome.adapter, vars(module).get(ADAPTER)
+        if isinstance(adapter, Shuffle):
+            adapter = earlier or adapter if learn_order is None else Shuffle(learn_order)
+        swap(module, adapter, Guard(outcome))
+        done.append((Swap(path, kind, True), logging.INFO))
+    return done
+
+
+def accelerate(
+    model: Model, *, learn_order: bool | None = None, optimizer: Optimizer | None = None
+) -> Model:
     """Swap fused ops into `model`, in place, and return it.
 
-    It knows SCINet trees, S3, AdaWaveNet's lifting, and `series_decomp`. Each is first compared
-    with the fused op on a small probe, and one that differs or carries hooks is left as it is.
-    Parameters and `state_dict` keys do not change. `tsfast.interop.explain` lists what happened,
-    and `tsfast.interop.restore` undoes it.
+    It knows SCINet trees, S3, AdaWaveNet's parts, series decompositions, reversible normalisation
+    and Informer's encoder layer. Each is first compared with the fused op, and one that differs is
+    left as it is. One that changes later runs its own code, with a warning. Parameters and
+    `state_dict` keys do not change. `tsfast.interop.explain` lists what happened, and
+    `tsfast.interop.restore` undoes the swaps.
 
     Args:
         learn_order: Give S3's scores the straight-through gradient, which the package lacks.
+        optimizer: An Adam, AdamW or SGD to switch to PyTorch's fused form, in place.
     """
-    swaps = []
-    for path, module, kind, adapter in _recognised(model):
-        if isinstance(adapter, str):
-            swaps.append(Swap(path, kind, False, adapter))
-            continue
-        if isinstance(adapter, Shuffle) and learn_order is not None:
-            adapter = Shuffle(learn_order)
-        vars(module)["_tsfast_adapter"] = adapter
-        if not isinstance(module, _Swapped):
-            module.__class__ = _swapped_class(cast(Any, type(module)))
-        swaps.append(Swap(path, kind, True))
-    if not any(swap.swapped for swap in swaps):
-        why = "; ".join(map(str, swaps)) or "the model has no module of a kind that it knows"
+    check_model(model)
+    if optimizer is not None and not isinstance(optimizer, Optimizer):
+        raise TypeError(
+            f"optimizer must be a torch.optim.Optimizer; got {type(optimizer).__name__}"
+        )
+    done = swap_all(model, learn_order)
+    if optimizer is not None:
+        for reason in _optimizers.fuse(optimizer, model):
+            _log.warning(f"tsfast.accelerate: {reason}")
+        for part in all_parts(model):
+            if GUARD in vars(part):
+                vars(part)[HAS_OPTIMIZER] = True
+    if not any(entry.swapped for entry, _ in done):
+        why = "; ".join(str(entry) for entry, _ in done)
+        why = why or "the model has no module of a kind that it knows"
         warnings.warn(f"tsfast.accelerate swapped nothing: {why}", stacklevel=2)
         return model
-    for swap in swaps:
-        _log.log(logging.INFO if swap.swapped else logging.WARNING, f"tsfast.accelerate: {swap}")
+    for entry, level in done:
+        _log.log(level, f"tsfast.accelerate: {entry}")
     return model
 
 
 def explain(model: nn.Module) -> list[Swap]:
-    """Each module that `accelerate` recognises, whether it is swapped, and why not."""
-    swaps = []
-    for path, module, kind, adapter in _recognised(model):
-        swapped = isinstance(module, _Swapped)
-        reason = adapter if isinstance(adapter, str) else "accelerate would swap it"
-        swaps.append(Swap(path, kind, swapped, "" if swapped else reason))
+    """Each module that `accelerate` knows or nearly knows, whether it is swapped, and why not."""
+    check_model(model)
+    swaps = _Swaps()
+    for path, _, kind, outcome, is_swapped, _ in _search(model, "", set(), False):
+        reason = outcome if isinstance(outcome, str) else "accelerate would swap it"
+        swaps.append(Swap(path, kind, is_swapped, "" if is_swapped else reason))
+    has_optimizer = any(HAS_OPTIMIZER in vars(part) for part in all_parts(model))
+    if swaps and not has_optimizer and any(p.requires_grad for p in model.parameters()):
+        swaps[-1] = _SwapWithAdvice(*swaps[-1])
     return swaps
 
 
 def restore(model: Model) -> Model:
-    """Undo `accelerate`, in place, and return the model."""
-    for module in model.modules():
-        if isinstance(module, _Swapped):
-            del vars(module)["_tsfast_adapter"]
-            module.__class__ = type(module).__bases__[1]
+    """Undo the swaps of `accelerate`, in place, and return the model."""
+    check_model(model)
+    for part in all_parts(model):
+        unswap(part)
     return model

@@ -79,6 +79,10 @@ class FusedOp(Generic[A]):
         """`args` are as the kernel gets them. The default is one output like the first tensor."""
         return [(args[0].shape, args[0].dtype)]
 
+    def reference(self, args: A, seed: int | None = None) -> Sequence[Tensor]:
+        """The outputs in plain PyTorch. The ops that `accelerate` swaps in need it."""
+        raise NotImplementedError
+
     def kernel(self, backend: str) -> Kernel:
         if backend == "cpu":
             return CompiledKernel(self.declared_in)
@@ -120,7 +124,14 @@ class FusedOp(Generic[A]):
             if role in _CONTIGUOUS_ROLES and tensors[place] is not None
         ]
         outputs = self.output_buffers(args)
-        return Plan(self.name, self.kernel(backend), tensors, options, outputs, weights)
+        return Plan(
+            self.name, self.kernel(backend), tensors, options, outputs, weights, self._rerun
+        )
+
+    def _rerun(self, tensors: Tensors, options: Options) -> Sequence[Tensor]:
+        args = self.named(tensors, options)
+        seed = getattr(args, "seed", None)
+        return self.reference(args, 0 if seed is None else int(seed))
 
     def named(self, tensors: Tensors, options: Options) -> A:
         return named(self.declaration.arguments, iter(tensors), iter(options))

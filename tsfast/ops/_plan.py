@@ -1,6 +1,7 @@
 """Running a kernel: the allocations, the launch, and the autograd node of eager mode."""
 
 import math
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import starmap
@@ -8,6 +9,8 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, get_num_threads, is_grad_enabled
+from torch._C import _are_functorch_transforms_active
+from torch._C._functorch import is_legacy_batchedtensor
 
 from tsfast.ops._kernels import Buffer, Kernel, Options, Tensors
 
@@ -26,9 +29,10 @@ class Plan:
         options: Options,
         outputs: list[Buffer],
         weights: Sequence[int],
+        reference: Callable[[Tensors, Options], Sequence[Tensor]],
     ) -> None:
         """`weights` are the places of the tensors that the kernel needs contiguous."""
-        self.name, self.kernel, self.weights = name, kernel, weights
+        self.name, self.kernel, self.weights, self.reference = name, kernel, weights, reference
         self.options, device = tuple(options), tensors[0].device
         self._empty = empty_on_cpu if device.type == "cpu" else partial(_empty_on, device)
         self._outputs = [_laid_out(*buffer) for buffer in outputs]
@@ -91,17 +95,61 @@ def refuse_second_derivatives(name: str) -> NoReturn:
     )
 
 
+class _ReferenceBackward(threading.local):
+    """Ops called within it can take second derivatives and batches of gradients.
+
+    Their backward pass then runs the reference again, with the same mask. That is slow, so an op
+    that a user calls says so instead. But a swapped module has to do all that the plain one did.
+    """
+
+    depth = 0
+
+    def __enter__(self) -> None:
+        self.depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        self.depth -= 1
+
+
+reference_backward = _ReferenceBackward()
+
+
+def _is_beyond_kernels(incoming: Tensors) -> bool:
+    if is_grad_enabled() or _are_functorch_transforms_active():
+        return True
+    return any(grad is not None and is_legacy_batchedtensor(grad) for grad in incoming)
+
+
+def _through_reference(
+    plan: Plan, tensors: Tensors, incoming: Tensors, needs: Sequence[bool]
+) -> list[Tensor | None]:
+    again = is_grad_enabled()
+    with torch.enable_grad():
+        # Aliases, since one argument may be another, or may have been computed from it.
+        tensors = [t.view_as(t) if needed else t for t, needed in zip(tensors, needs, strict=True)]
+        outputs = plan.reference(tensors, plan.options)
+    pairs = zip(outputs, incoming, strict=True)
+    used = [(y, grad) for y, grad in pairs if grad is not None and y.requires_grad]
+    wanted = [t for t, needed in zip(tensors, needs, strict=True) if needed]
+    ys, given = [y for y, _ in used], [grad for _, grad in used]
+    grads = iter(torch.autograd.grad(ys, wanted, given, create_graph=again, allow_unused=True))
+    return [next(grads) if needed else None for needed in needs]
+
+
 def _forward(ctx: Any, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
     saved = plan.new_saved() if plan.saves else ()
     ctx.plan, ctx.to_save, ctx.materialize_grads = plan, (*tensors, *saved), False
+    ctx.may_use_reference = reference_backward.depth
     return tuple(plan.forward(tensors, saved))
 
 
 def _backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
     plan, needs, kept = ctx.plan, ctx.needs_input_grad[1:], ctx.saved_tensors
+    tensors, saved = kept[: len(needs)], kept[len(needs) :]
+    if ctx.may_use_reference and _is_beyond_kernels(incoming):
+        return None, *_through_reference(plan, tensors, incoming, needs)
     if is_grad_enabled():
         refuse_second_derivatives(plan.name)
-    tensors, saved = kept[: len(needs)], kept[len(needs) :]
     if plan.weights:
         tensors = with_contiguous(tensors, plan.weights)
     if saved:

@@ -1,5 +1,7 @@
 """A series as its moving average plus the rest."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from tsfast import reference
@@ -38,6 +40,10 @@ class _Decompose(FusedOp[Arguments]):
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [(args.x.shape, args.x.dtype)] * 2
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        window = args.window if args.windows is None else args.windows
+        return reference.decompose(args.x, window, mask=args.mask)
+
 
 _OP = _Decompose()
 
@@ -55,10 +61,10 @@ def decompose(
         mask: True where `x` is observed. The trend then averages observed points alone, and is 0
             where a window holds none.
     """
-    if isinstance(window, Tensor):
-        outputs = _OP(Arguments(x, mask, window, 0))
-    else:
-        outputs = _OP(Arguments(x, mask, None, window))
-    if outputs is None:
-        return reference.decompose(x, window, mask=mask)
-    return outputs[0], outputs[1]
+    args = (
+        Arguments(x, mask, window, 0)
+        if isinstance(window, Tensor)
+        else Arguments(x, mask, None, window)
+    )
+    seasonal, trend = _OP(args) or _OP.reference(args)
+    return seasonal, trend

@@ -5,7 +5,7 @@ from typing import Any, cast, get_args
 
 from torch import Tensor
 
-from tsfast import ops
+from tsfast import ops, reference
 from tsfast.declarations._layers import Affine, Nonlinearity
 from tsfast.declarations.encoder_layer import Arguments, EncoderWeights
 from tsfast.ops._checks import (
@@ -68,6 +68,15 @@ class _EncoderLayer(Block[Arguments]):
     def drops(self, args: Arguments) -> bool:
         return args.dropout > 0 or args.attention_dropout > 0
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        options = args.heads, args.activation, args.scale, args.causal, args.eps
+        rates = args.dropout, args.attention_dropout
+        return [
+            composed(
+                args.x, args.weights, *options, rates, seed, ops if seed is None else reference
+            )
+        ]
+
 
 _OP = _EncoderLayer()
 
@@ -105,10 +114,8 @@ def encoder_layer(
         rate_in_effect(attention_dropout, training, "attention_dropout"),
     )
     options = (cast(Nonlinearity, activation), _scale(x, heads, scale), bool(causal), eps)
-    outputs = _OP(Arguments(x, weights, heads, *options, *rates), seed)
-    if outputs is None:
-        return composed(x, weights, heads, *options, rates, seed, ops)
-    return outputs[0]
+    args = Arguments(x, weights, heads, *options, *rates)
+    return (_OP(args, seed) or _OP.reference(args, seed))[0]
 
 
 @per_signature

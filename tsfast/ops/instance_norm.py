@@ -1,5 +1,7 @@
 """Normalisation of each window by its own statistics."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from tsfast import reference
@@ -25,6 +27,9 @@ class _InstanceNorm(FusedOp[Arguments]):
         statistic = ((batch, 1, channels), args.x.dtype)
         return [(args.x.shape, args.x.dtype), statistic, statistic]
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        return reference.instance_norm(args.x, mask=args.mask, eps=args.eps)
+
 
 _OP = _InstanceNorm()
 
@@ -38,7 +43,6 @@ def instance_norm(
     `normalised * std + mean` undoes it. All three carry gradients. With `mask`, true where `x` is
     observed, the statistics use observed points alone and `normalised` is 0 at the others.
     """
-    outputs = _OP(Arguments(x, mask, eps))
-    if outputs is None:
-        return reference.instance_norm(x, mask=mask, eps=eps)
-    return outputs[0], outputs[1], outputs[2]
+    args = Arguments(x, mask, eps)
+    normalised, mean, std = _OP(args) or _OP.reference(args)
+    return normalised, mean, std

@@ -27,6 +27,15 @@ class _Lifting(FusedOp[Arguments]):
     declared_in = "lifting"
     schema_names = ("x", "detail", *(f"{of}{i}" for of in ("predict", "update") for i in range(4)))
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        filters, first = (
+            (_public_filter(args.predict), _public_filter(args.update)),
+            args.update_first,
+        )
+        if args.detail is None:
+            return reference.lifting_split(args.x, *filters, update_first=first)
+        return [reference.lifting_merge(args.x, args.detail, *filters, update_first=first)]
+
 
 class _Split(_Lifting):
     name = "lifting_split"
@@ -83,10 +92,9 @@ def lifting_split(
     A filter is a `PlainFilter`, a `NormalisedFilter` or a `TwoLayerFilter`. It pads by reflection.
     """
     filters = declared_filter("predict", predict), declared_filter("update", update)
-    outputs = _SPLIT(Arguments(x, None, False, bool(update_first), *filters))
-    if outputs is None:
-        return reference.lifting_split(x, predict, update, update_first=update_first)
-    return outputs[0], outputs[1]
+    args = Arguments(x, None, False, bool(update_first), *filters)
+    approximation, detail = _SPLIT(args) or _SPLIT.reference(args)
+    return approximation, detail
 
 
 def lifting_merge(
@@ -99,12 +107,8 @@ def lifting_merge(
 ) -> Tensor:
     """Undo `lifting_split`: with the same filters and order, it returns the input to rounding."""
     filters = declared_filter("predict", predict), declared_filter("update", update)
-    outputs = _MERGE(Arguments(approximation, detail, True, bool(update_first), *filters))
-    if outputs is None:
-        return reference.lifting_merge(
-            approximation, detail, predict, update, update_first=update_first
-        )
-    return outputs[0]
+    args = Arguments(approximation, detail, True, bool(update_first), *filters)
+    return (_MERGE(args) or _MERGE.reference(args))[0]
 
 
 def declared_filter(name: str, spec: Filter) -> declared.Filter:
@@ -120,6 +124,13 @@ def declared_filter(name: str, spec: Filter) -> declared.Filter:
         f"{name} must be a PlainFilter, NormalisedFilter or TwoLayerFilter from tsfast.ops; "
         f"got {type(spec).__name__}"
     )
+
+
+def _public_filter(spec: declared.Filter) -> Filter:
+    if spec.kind in ACTIVATIONS:
+        return PlainFilter(spec.weight, spec.bias, spec.kind)
+    tensors: Any = spec[1:]
+    return (NormalisedFilter if spec.kind == "normalised" else TwoLayerFilter)(*tensors)
 
 
 def check_filter(name: str, spec: declared.Filter, like: Tensor, half: int) -> None:

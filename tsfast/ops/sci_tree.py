@@ -48,6 +48,18 @@ class _SciTree(FusedOp[Arguments]):
     def drops(self, args: Arguments) -> bool:
         return args.dropout > 0
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        y = reference.sci_tree(
+            *(args.x, args.w1, args.b1, args.w2, args.b2),
+            groups=args.groups,
+            dropout=args.dropout,
+            training=args.dropout > 0,
+            coupling=args.coupling,
+            signs=(args.signs[0], args.signs[1]),
+            seed=seed,
+        )
+        return [y]
+
 
 _OP = _SciTree()
 
@@ -86,18 +98,7 @@ def sci_tree(
     check_seed(seed)
     rate = rate_in_effect(dropout, training)
     args = Arguments(x, w1, b1, w2, b2, None, groups, rate, cast(Coupling, coupling), signs)
-    outputs = _OP(args, seed)
-    if outputs is None:
-        return reference.sci_tree(
-            *(x, w1, b1, w2, b2),
-            groups=groups,
-            dropout=dropout,
-            training=training,
-            coupling=coupling,
-            signs=signs,
-            seed=seed,
-        )
-    return outputs[0]
+    return (_OP(args, seed) or _OP.reference(args, seed))[0]
 
 
 def _check_tensors(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, groups: int) -> None:

@@ -22,6 +22,14 @@ class _SegmentShuffle(FusedOp[Arguments]):
         [(2, 12, 3), (5,), (3,)], lambda module, *tensors: [module.segment_shuffle(*tensors)]
     )
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        y = reference.segment_shuffle(
+            *(args.x, args.scores, args.stitch.reshape(-1, 3)),
+            segments=args.segments,
+            temperature=args.temperature,
+        )
+        return [y]
+
 
 _OP = _SegmentShuffle()
 
@@ -50,12 +58,8 @@ def segment_shuffle(
         temperature: Of the relaxation.
     """
     counts = _checked_counts(x, scores, stitch, segments, temperature)
-    outputs = _OP(Arguments(x, scores, stitch, temperature, counts))
-    if outputs is None:
-        return reference.segment_shuffle(
-            x, scores, stitch, segments=segments, temperature=temperature
-        )
-    return outputs[0]
+    args = Arguments(x, scores, stitch, temperature, counts)
+    return (_OP(args) or _OP.reference(args))[0]
 
 
 @per_signature

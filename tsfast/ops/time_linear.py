@@ -73,6 +73,17 @@ class _TimeLinear(Block[Arguments]):
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((args.x.shape[0], args.weight.shape[-2], args.x.shape[2]), args.x.dtype)]
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        y = reference.time_linear(
+            *(args.x, args.weight, args.bias),
+            assignment=args.assignment,
+            skip=args.skip,
+            addend=args.addend,
+            scale=args.scale,
+            shift=args.shift,
+        )
+        return [y]
+
 
 _OP = _TimeLinear()
 
@@ -95,16 +106,5 @@ def time_linear(
         assignment: Each channel's cluster. `weight` and `bias` then start with an axis of clusters.
         scale, shift: `[batch, 1, channels]`, such as the `std` and `mean` of `instance_norm`.
     """
-    outputs = _OP(Arguments(x, skip, addend, scale, shift, weight, bias, assignment))
-    if outputs is None:
-        return reference.time_linear(
-            x,
-            weight,
-            bias,
-            assignment=assignment,
-            skip=skip,
-            addend=addend,
-            scale=scale,
-            shift=shift,
-        )
-    return outputs[0]
+    args = Arguments(x, skip, addend, scale, shift, weight, bias, assignment)
+    return (_OP(args) or _OP.reference(args))[0]

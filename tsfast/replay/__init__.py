@@ -47,8 +47,9 @@ def replayed(method: Method) -> Method:
         return replay(tensors) if replay else method(module, *inputs, **named)
 
     # torch.compile counts recompilations by code object, so the models must not share one.
-    wrapper.__code__ = wrapper.__code__.replace(co_name=method.__name__, co_qualname=owner)
-    return cast(Method, wrapper)
+    function: Any = wrapper
+    function.__code__ = function.__code__.replace(co_name=method.__name__, co_qualname=owner)
+    return cast(Method, function)
 
 
 def _may_be_intercepted() -> bool:

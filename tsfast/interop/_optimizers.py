@@ -1,0 +1,57 @@
+"""Switching an optimizer to PyTorch's fused form, group by group, where the update is the same."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import SGD, Adam, AdamW, Optimizer
+
+
+def fuse(optimizer: Optimizer, model: nn.Module) -> list[str]:
+    """Returns why each group that stays as it is does so."""
+    if type(optimizer) not in (Adam, AdamW, SGD):
+        name = type(optimizer).__name__
+        return [f"the optimizer is not fused: it is a {name}, not Adam, AdamW or SGD"]
+    sparse = {
+        p for m in model.modules() if getattr(m, "sparse", None) is True for p in m.parameters()
+    }
+    reasons = []
+    for index, group in enumerate(optimizer.param_groups):
+        if group.get("fused"):
+            continue
+        if reason := _obstacle(optimizer, group, sparse):
+            reasons.append(f"the optimizer's group {index} is not fused: {reason}")
+            continue
+        group.update(fused=True, foreach=None)
+        for parameter in group["params"]:
+            state = optimizer.state.get(parameter, {})
+            if "step" in state:
+                state["step"] = torch.as_tensor(state["step"]).to(parameter.device, torch.float32)
+            # The fused SGD needs a buffer for all parameters or for none, and some may get their
+            # first gradient later than others. Without dampening, zeros are as good as none.
+            if group.get("momentum") and state.get("momentum_buffer") is None:
+                optimizer.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
+    return reasons
+
+
+def _obstacle(optimizer: Optimizer, group: dict[str, Any], sparse: set[nn.Parameter]) -> str:
+    if group.get("differentiable"):
+        return "it is differentiable"
+    if any(isinstance(beta, Tensor) for beta in group.get("betas", ())):
+        return "its betas are tensors"
+    for parameter in group["params"]:
+        state, grad = optimizer.state.get(parameter, {}), parameter.grad
+        if type(parameter) not in (Tensor, nn.Parameter):
+            return f"it has a {type(parameter).__name__}"
+        if parameter.dtype not in (torch.float32, torch.float64):
+            return f"the fused form would treat a {parameter.dtype} parameter differently"
+        if not (parameter.is_cpu or parameter.is_cuda):
+            return f"it has a parameter on {parameter.device}"
+        tensors = [t for t in (parameter, grad, *state.values()) if isinstance(t, Tensor)]
+        if parameter in sparse or any(t.layout != torch.strided for t in tensors):
+            return "it has sparse gradients"
+        if not all(t.is_contiguous() for t in tensors):
+            return "it has a parameter that is not contiguous"
+        if group.get("momentum") and group["dampening"] and state.get("momentum_buffer") is None:
+            return "with dampening, each parameter must have had its first step"
+    return ""
