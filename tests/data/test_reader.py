@@ -16,16 +16,6 @@ CLEAN = pd.DataFrame(
 TEXT = CLEAN.to_csv(lineterminator="\n")
 
 
-@pytest.fixture
-def parse(tmp_path):
-    def parse(content, **options):
-        path = tmp_path / "data"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(path, **options)
-
-    return parse
-
-
 def written(method, frame=CLEAN, **options):
     stream = io.BytesIO()
     getattr(frame, method)(stream, **options)

@@ -129,7 +129,7 @@ def edited(change):
             lambda _, weights: weights.write_bytes(weights.read_bytes()[:-1] + b"\xff"),
             "damaged: .*checksum",
         ),
-        (edited(lambda m: m.update(format_version=2)), "format version 2, from a newer tsfast"),
+        (edited(lambda m: m.update(format_version=99)), "format version 99, from a newer tsfast"),
         (edited(lambda m: m.pop("scaler")), "damaged: 'scaler' is missing"),
         (edited(lambda m: m["scaler"]["std"].pop()), "damaged: its scaler does not fit"),
         (edited(lambda m: m["settings"].update(seq_len=25)), "damaged"),

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from tsfast.data.reader import Request
 
-Reader = Callable[[], "pd.DataFrame"]
+Reader = Callable[[], "Request"]
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A folder that `tsfast fit --out` wrote.")]
 Device = Annotated[str, Option(help="Such as cpu, cuda or cuda:1.")]
@@ -34,7 +34,9 @@ def numbers(flag: str, text: str | None, kind: Callable[[str], Any]) -> list[Any
 
 
 def _read(
-    file: Annotated[Path, Argument(help="CSV, TSV, .npy, .npz, Parquet or .xlsx, also gzipped.")],
+    file: Annotated[
+        Path, Argument(help="CSV, TSV, .npy, .npz, Parquet, .xlsx or .tsf, also gzipped.")
+    ],
     columns: Annotated[str | None, Option(help="Read only these, such as HUFL,OT.")] = None,
     time_column: Annotated[str | None, Option(help="Its name, or none to count rows.")] = None,
     day_first: Annotated[
@@ -45,20 +47,19 @@ def _read(
     encoding: Annotated[str | None, Option(help="Of the text, such as cp1250.")] = None,
     header: Annotated[bool | None, Option(help="Whether the first row names the columns.")] = None,
     sheet: Annotated[str | None, Option(help="Of a workbook.")] = None,
-) -> "pd.DataFrame":
-    from tsfast.data import read
+    missing: Annotated[
+        list[str] | None, Option(help="More markers of missing values: --missing=-9999,***")
+    ] = None,
+    id_column: Annotated[
+        str | None, Option(help="It names each row's series in a long table; or none.")
+    ] = None,
+    transpose: Annotated[bool | None, Option(help="Whether each row is a series.")] = None,
+) -> "Request":
+    options = {name: value for name, value in locals().items() if name != "file"}
+    from tsfast.data.reader import Request
 
-    return read(
-        file,
-        columns=names(columns),
-        time_column=time_column,
-        day_first=day_first,
-        timezone=timezone,
-        decimal=decimal,
-        encoding=encoding,
-        header=header,
-        sheet=sheet,
-    )
+    markers = [marker for text in missing or () for marker in names(text) or ()]
+    return Request(file, options | {"columns": names(columns), "missing": markers or None})
 
 
 def reads_file(command: Callable[..., None]) -> Callable[..., None]:

@@ -21,11 +21,13 @@ def predict(
 ) -> None:
     """Forecast the steps after the end of FILE, as CSV."""
     levels = numbers("--quantiles", quantiles, float) or []
-    model, history = tsfast.load(folder, device=device), read()
-    forecast = model.predict(history, quantiles=levels)
+    model = tsfast.load(folder, device=device)
+    history = model._read(read())
+    parts = model._forecasts(history, levels)
     if plot is not None:
-        tsfast.data.plot_forecast(history, forecast, plot)
-    write_csv(forecast, out)
+        wide = model._shaped_like(history._replace(long=None), parts)
+        tsfast.data.plot_forecast(history.frame, wide, plot)
+    write_csv(model._shaped_like(history, parts), out)
 
 
 @reads_file

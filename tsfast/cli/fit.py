@@ -58,11 +58,10 @@ def fit(
         s3=numbers("--s3", s3, int),
         settings=dict(map(_setting, settings or ())),
     )
-    frame = read()
     from tsfast import training
 
     with progress_bar() as progress:
-        report = training.fit(frame, **options, progress=progress).report
+        report = training.fit(read(), **options, progress=progress).report
     if os.environ.get("RANK", "0") != "0":
         return
     if as_json:

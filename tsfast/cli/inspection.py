@@ -14,14 +14,14 @@ from tsfast.cli._output import print_json, print_table
 @reads_file
 def inspect(read: Reader, as_json: Json = False) -> None:
     """Show how FILE is read."""
-    from tsfast.data.timeline import frequency_of
+    from tsfast.data.reader import read_table
 
-    frame = read()
+    frame, frequency, _ = read_table(read())
     ends = [t.isoformat() if hasattr(t, "isoformat") else t for t in frame.index[[0, -1]].tolist()]
     facts = {
         "rows": len(frame),
         "time_column": frame.index.name,
-        "frequency": frequency_of(frame.index),
+        "frequency": frequency,
         "start": None if frame.index.name is None else ends[0],
         "end": None if frame.index.name is None else ends[1],
     }

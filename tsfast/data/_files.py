@@ -6,36 +6,28 @@ import io
 import math
 import zipfile
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tsfast.data import _text
-from tsfast.data._layout import with_header
+from tsfast.data import _text, _tsf
+from tsfast.data._layout import FOOT_ROWS, HEAD_ROWS, Layout, named
+from tsfast.data._options import Reading
 from tsfast.data._problems import MAX_BYTES, DataError, check_bytes, check_cells, listed
 
 
-@dataclass
-class Raw:
+class Raw(NamedTuple):
     cells: pd.DataFrame
+    has_header: bool = True
     delimiter: str = ""
 
 
-def load(
-    path: Path,
-    notes: list[str],
-    *,
-    encoding: str | None,
-    decimal: str | None,
-    header: bool | None,
-    sheet: str | None,
-) -> Raw:
+def load(path: Path, reading: Reading) -> Raw:
     """The content tells the format, whatever the file is called."""
-    content = _content(path)
+    content, notes = _content(path), reading.notes
     try:
         if content.startswith(b"\x93NUMPY"):
             return Raw(_from_arrays({"": _array(content)}, notes))
@@ -49,14 +41,15 @@ def load(
                 return Raw(_from_arrays({n[:-4]: _array(archive.read(n)) for n in names}, notes))
             if "xl/workbook.xml" not in names:
                 raise DataError("it is a zip archive, and no .xlsx or .npz file; unpack it first")
-            return Raw(with_header(_workbook(content, sheet, notes), header, notes))
+            return _table_in(_workbook(content, reading.sheet, notes), reading)
     except DataError:
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
         raise DataError(f"it is damaged ({error})") from error
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("it is an old or password-protected Excel file; save it as .xlsx or CSV")
-    return Raw(*_text.parse(_text.decode(content, encoding, notes), decimal, header, notes))
+    text = _text.decode(content, reading)
+    return Raw(_tsf.parse(text, reading)) if _tsf.is_tsf(text) else Raw(*_text.parse(text, reading))
 
 
 def _content(path: Path) -> bytes:
@@ -84,15 +77,40 @@ def _optional(module: str, extra: str) -> ModuleType:
         raise DataError(f"reading {extra} files needs {package}: pip install {package}") from error
 
 
-def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
+def from_memory(
+    data: pd.DataFrame | pd.Series | np.ndarray, names: list[str], notes: list[str]
+) -> Raw:
+    """Values without names of their own get `names`, if there are as many."""
+    if isinstance(data, np.ndarray):
+        check_cells(math.prod(data.shape[:1]), math.prod(data.shape[1:]))
+        cells = _from_arrays(
+            {
+                "": np.ma.filled(data.astype(float), np.nan)
+                if np.ma.is_masked(data)
+                else np.asarray(data)
+            },
+            notes,
+        )
+        fits = cells.shape[1] == len(names) and data.dtype.names is None
+        return Raw(cells.set_axis(names, axis=1) if fits else cells)
+    if isinstance(data, pd.Series):
+        data = data.to_frame(names[0]) if data.name is None and len(names) == 1 else data.to_frame()
+    return Raw(_from_frame(data))
+
+
+def _from_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """An index of times, or one with a name, becomes the first column."""
     check_cells(*frame.shape)
+    if frame.index.nlevels > 1:
+        frame = frame.reset_index()
     index = frame.index
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     cells = frame.set_axis([str(name) for name in frame.columns], axis=1).reset_index(drop=True)
-    if index.nlevels > 1:
-        raise DataError(f"the index has {index.nlevels} levels; give one series, indexed by time")
+    cells.attrs = {}
+    for place, dtype in enumerate(cells.dtypes):
+        if isinstance(dtype, pd.PeriodDtype):
+            cells.isetitem(place, cells.iloc[:, place].dt.to_timestamp().array)
     if index.name is not None or not pd.api.types.is_numeric_dtype(index):
         name = "time" if index.name is None else str(index.name)
         if name not in cells.columns or not index.equals(pd.Index(cells[name])):
@@ -106,7 +124,7 @@ def _parquet(content: bytes) -> pd.DataFrame:
     check_cells(about.num_rows, about.num_columns)
     groups = (about.row_group(index) for index in range(about.num_row_groups))
     check_bytes(sum(group.total_byte_size for group in groups), "it unpacks to")
-    return from_frame(file.read().to_pandas())
+    return _from_frame(file.read().to_pandas())
 
 
 def _array(content: bytes) -> np.ndarray:
@@ -144,7 +162,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], notes: list[str]) -> pd.DataFram
         parts.append(part)
     if others:
         notes.append(f"left out arrays that do not have {len(largest)} rows: {listed(others)}")
-    return from_frame(pd.concat(parts, axis=1))
+    return _from_frame(pd.concat(parts, axis=1))
 
 
 def _workbook(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFrame:
@@ -160,6 +178,16 @@ def _workbook(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFra
                 notes.append(f"read sheet {name!r} of {listed(names)}; --sheet picks another")
             return pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
     raise DataError("it is empty")
+
+
+def _table_in(sheet: pd.DataFrame, reading: Reading) -> Raw:
+    head = sheet.head(HEAD_ROWS).fillna("").to_numpy().tolist()
+    layout = Layout(len(head), head.__getitem__, reading)
+    names, start = layout.find_start()
+    tail = sheet.iloc[start:].tail(FOOT_ROWS)
+    rows = tail.reindex(range(max(tail.index[0], tail.index[-1] - FOOT_ROWS), tail.index[-1] + 1))
+    end = rows.index[-1] - layout.count_footer(rows.fillna("").to_numpy().tolist())
+    return Raw(named(sheet.iloc[start:].loc[:end], names, reading.notes), names is not None)
 
 
 def _sheet_rows(page: Any) -> dict[int, list[str | None]]:

@@ -1,40 +1,55 @@
-"""Finding the time column, and reading its dates."""
+"""Which columns tell the time, and the time that they tell together."""
 
 import re
-import warnings
-from datetime import timezone as fixed_offset
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
+from tsfast.data import _dates, _spellings
 from tsfast.data._grid import is_gapless
-from tsfast.data._numbers import as_text, looks_like_number, to_numbers, without_markers
+from tsfast.data._numbers import as_text, sample_of, text_columns, to_numbers, without_markers
+from tsfast.data._options import Reading
 from tsfast.data._problems import DataError, first_row, listed, quoted
 
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DAY_AND_MONTH = r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)\b"
-_DATE = re.compile(
-    rf"\d{{4}}([-/.])\d\d?\1\d\d?(?!\d)|\d{{4}}[-/]\d\d?$|\d\d?[-/]\d{{4}}$|\d{{4}}[- ]?q[1-4]$"
-    rf"|{_DAY_AND_MONTH}|\d{{8}}[t ]\d\d|\d{{4}}年"
-    rf"|(?:[a-z]+,? )?(?:\d\d?(?:\.|st|nd|rd|th)?[- ]?)?{_MONTH}\.?[-, ]*\d|\d{{4}}[- ]{_MONTH}",
+# From a role to its column. The roles are "stamp", "clock", and the fields of `_PART_NAMES`.
+Roles = dict[str, str]
+
+TIME_NAME = re.compile(
+    r"(.*[ _])?(date|time|datetime|timestamp|epoch|year|step|unix|unixtime)([ _(].*)?"
+    r"|t|ts|ds|index|day|week|month|quarter|hour|period|zeit|datum|fecha|y+m+d*|y+w+|year_?week",
     re.IGNORECASE,
 )
-_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
-_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)$"
-_TIME_NAME = re.compile(
-    r"(.*[ _])?(date|time|datetime|timestamp|epoch|year|step)([ _(].*)?"
-    r"|t|ts|ds|index|day|week|month|hour|period|zeit|datum|fecha",
+_CLOCK_NAME = re.compile(
+    r"((local|utc|start|end|interval)[ _])?(time|clock|hour|hr|he|hhmm|(uhr)?zeit|heure|hora|ora)"
+    r"([ _]?(ending|beginning|of day|utc|local|\(.*\)))?|column \d+",
     re.IGNORECASE,
 )
+_DURATION_NAME = re.compile(r"dur|elapsed|length|spent|pace|avg|average|mean|total|lap\b", re.I)
+_PART_NAMES = {
+    "year": "year|yr|yy|yyyy|jahr|année|annee|año|ano|anno",
+    "month": "month|mo|mon|mnth|mm|monat|mois|mes|mese|period",
+    "day": "day|dy|dd|da|day of month|tag|jour|día|dia|giorno",
+    "quarter": "quarter|qtr|q|quartal|period",
+    "week": "week|wk|ww|iso week|woche|kw",
+    "day_of_year": "doy|day of year|dayofyear|julian day",
+    "hour": "hour|hr|hh|stunde|heure|hora",
+    "minute": r"minute|min|mn|mi|mm( \(\d+\))?",
+    "seconds": "second|sec|ss",
+}
+# Each field counts only beside the one before it.
+_PART_CHAINS = [
+    ("year", "month", "day", "hour", "minute", "seconds"),
+    ("year", "day_of_year", "hour", "minute", "seconds"),
+    ("year", "week"),
+    ("year", "quarter"),
+]
+# A time of day as one number: what divides it into its hours, minutes and seconds.
+_CLOCK_NUMBERS = [(1,), (100, 1), (1, 0.01), (10_000, 100, 1)]
 
 
-def looks_like_date(cell: str) -> bool:
-    return bool(_DATE.match(cell.lstrip("'"))) and not looks_like_number(cell)
-
-
-def _sample(column: pd.Series) -> list[str]:
-    return without_markers(as_text(column.dropna().head(200))).dropna().tolist()
+def is_time_name(name: str) -> bool:
+    return bool(TIME_NAME.fullmatch(name) or re.fullmatch(_PART_NAMES["year"], name, re.I))
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -42,183 +57,220 @@ def holds_dates(column: pd.Series) -> bool:
         return True
     if pd.api.types.is_numeric_dtype(column):
         return False
-    sample = _sample(column)
-    return 2 * sum(map(looks_like_date, sample)) > len(sample)
+    sample = sample_of(column, size=20)
+    return 2 * sum(map(_spellings.looks_like_date, sample)) > len(sample)
 
 
-def _counts_time(column: pd.Series, may_be_any_count: bool) -> bool:
+def holds_clocks(column: pd.Series) -> bool:
+    sample = sample_of(column, size=20)
+    return 2 * sum(map(_spellings.looks_like_clock, sample)) > len(sample)
+
+
+def find_time(cells: pd.DataFrame, unnamed: Sequence[str], reading: Reading) -> Roles:
+    """A column that is asked for as a value has no role, unless it holds dates."""
+    wanted, texts = reading.time_column, text_columns(cells)
+    if wanted == "none":
+        return {}
+    if wanted is not None and wanted not in cells.columns:
+        raise DataError(
+            f"--time-column {wanted!r} is not among the columns: {listed(list(cells.columns))}"
+        )
+    values = {str(name).strip().casefold() for name in reading.columns or ()}
+    free = [name for name in cells.columns if name.casefold() not in values]
+    dated = [name for name in texts if holds_dates(cells[name])]
+    dated = [n for n in dated if not (_CLOCK_NAME.fullmatch(n) and holds_clocks(cells[n]))] or dated
+    clocks = [name for name in texts if name not in dated[:1] and holds_clocks(cells[name])]
+    stamp = wanted or next(iter(dated), None)
+    parts = _parts(cells, free)
+    if parts and stamp in (None, parts["year"]):
+        has_day = "hour" not in parts and ("day" in parts or "day_of_year" in parts)
+        return parts | (_clock_beside(cells, list(parts.values()), clocks, free) if has_day else {})
+    if stamp is None and cells.shape[1] > 1:
+        titled = [
+            n for n in free if TIME_NAME.fullmatch(n) or n in unnamed[:1] == [cells.columns[0]]
+        ]
+        counting = (n for n in [*titled, *free[:1]] if _counts_time(cells[n], n in titled))
+        stamp = next(counting, None) or next((n for n in clocks if _ticks(cells[n])), None)
+    if stamp is None:
+        return {}
+    if stamp in clocks and stamp not in dated:
+        return {"clock": stamp}
+    return {"stamp": stamp} | _clock_beside(cells, [stamp], clocks, free)
+
+
+def _parts(cells: pd.DataFrame, free: list[str]) -> Roles:
+    found: Roles = {}
+    short = {name: name.lower().replace("_", " ") for name in free if len(name) < 13}
+    for role, pattern in _PART_NAMES.items() if len(short) > 1 else ():
+        taken = {*found.values()} - {n for n in short if short[n] == "period"}
+        matches = filter(lambda name: re.fullmatch(pattern, short[name]), short)
+        if name := next((name for name in matches if name not in taken), None):
+            found[role] = name
+        elif role == "year":
+            return {}
+    for chain in _PART_CHAINS:
+        parts: Roles = {}
+        for role in chain:
+            if role not in found or not _holds_part(cells[found[role]], role):
+                break
+            parts[role] = found[role]
+        if len(parts) > 1 and not cells[parts["year"]].is_unique:
+            return parts
+    return {}
+
+
+def _part(column: pd.Series, role: str) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.astype(float)
+    text = as_text(column).str.replace(rf"(?i)^{role[0]}(\d)", r"\1", regex=True)
+    if role == "month":
+        return text.map(
+            {cell: _spellings.month_number(cell) for cell in text.dropna().unique()}
+        ).astype(float)
+    return pd.to_numeric(text, errors="coerce").astype(float)
+
+
+def _holds_part(column: pd.Series, role: str) -> bool:
+    most = {"year": 9999, "month": 13, "day": 31, "day_of_year": 366, "hour": 24}.get(role, 60)
+    if str(column.name).lower() == "period" and pd.api.types.is_numeric_dtype(column):
+        return False  # Only a letter, as in M01 and Q01, tells what it counts.
+    sample = _part(column.head(200), role)
+    return bool((sample.between(0, most) & (sample % 1 == 0)).mean() > 0.9)
+
+
+def _counts_time(column: pd.Series, is_titled: bool) -> bool:
     """Whether a column of numbers runs one way, and so can be the time."""
-    values = pd.to_numeric(column.head(1000), errors="coerce").dropna().to_numpy(float)
-    steps = np.diff(values)
+    numbers = pd.to_numeric(column.head(20_000), errors="coerce").dropna().astype(float)
+    distinct = numbers.drop_duplicates()
+    if is_titled and 2 < len(distinct) <= 0.75 * len(numbers):  # It may be a long table's.
+        return True
+    steps = np.diff(numbers[:1000])
     if len(steps) < 1 or max((steps > 0).mean(), (steps < 0).mean()) < 0.9:
         return False
-    if may_be_any_count:
+    if is_titled:
         return True
-    dates = _numbers_as_dates(pd.Series(values), named_as_date=False)
-    return dates is not None and len(steps) > 2 and is_gapless(dates)
+    dates = _dates.numbers_as_dates(distinct[:1000].rename(""))
+    if dates is None or len(steps) < 3 or not is_gapless(dates):
+        return False
+    # A meter or a population may rise evenly through the range of Unix time, but not by the clock.
+    step = abs((dates.iloc[1] - dates.iloc[0]).total_seconds())
+    is_nameless = bool(re.fullmatch(r"column \d+", str(column.name)))
+    return (86_400 % step == 0 or step % 86_400 == 0 or step < 1) and (
+        step % 60 == 0 or is_nameless
+    )
 
 
-def find_time_column(cells: pd.DataFrame, wanted: str | None, unnamed: list[str]) -> list[str]:
-    """The time column's name, followed by that of a separate time of day, if there are such."""
-    names = list(cells.columns)
-    if wanted == "none":
-        return []
-    if wanted is None:
-        dated = (name for name in names if holds_dates(cells[name]))
-        titled = [n for n in names if _TIME_NAME.fullmatch(n) or n in unnamed[:1] == names[:1]]
-        counting = (n for n in [*titled, names[0]] if _counts_time(cells[n], n in titled))
-        wanted = next(dated, None) or (next(counting, None) if len(names) > 1 else None)
-        if wanted is None:
-            return []
-    elif wanted not in names:
-        raise DataError(f"--time-column {wanted!r} is not among the columns: {listed(names)}")
-    for name in names:
-        if name != wanted and not pd.api.types.is_numeric_dtype(cells[name]):
-            sample = _sample(cells[name])
-            if sample and all(re.fullmatch(_CLOCK, cell) for cell in sample):
-                return [wanted, name]
-    return [wanted]
+def _ticks(column: pd.Series) -> bool:
+    """Whether a column of clocks keeps a step, which durations do not."""
+    fields = _spellings.clock_fields(list(dict.fromkeys(sample_of(column))))
+    steps = np.diff(_spellings.time_of_day(fields, np.inf)) % 86_400
+    if len(steps) < 1 or _DURATION_NAME.search(str(column.name)):
+        return False
+    sizes = np.minimum(steps, 86_400 - steps)
+    return bool((np.abs(steps - np.nanmedian(steps)) <= 0.2 * np.nanmedian(sizes)).mean() >= 0.7)
 
 
-def to_times(
-    cells: pd.DataFrame, day_first: bool | None, timezone: str | None, notes: list[str]
-) -> pd.Series:
-    """Timestamps or plain numbers, from the columns that `find_time_column` names."""
-    column = cells.iloc[:, 0]
+def _clock_beside(
+    cells: pd.DataFrame, days: list[str], clocks: list[str], free: list[str]
+) -> Roles:
+    """A column that completes the date. One of durations, or beside a whole time, does not."""
+    sample = sample_of(cells[days[0]])
+    if any(re.search(r"\d:\d\d", re.sub(r"[ T]00:00(:00)?$", "", cell)) for cell in sample):
+        return {}
+    named = [name for name in free if name not in days and _CLOCK_NAME.fullmatch(name)]
+    if not named and not clocks:
+        return {}
+    repeats = bool(cells[days].duplicated().mean() > 0.4)
+    for name in sorted(clocks, key=lambda name: name not in named):
+        count = cells[name].nunique()
+        is_plausible = count == 1 or (repeats and (count < 0.6 * len(cells) or _ticks(cells[name])))
+        if name not in days and (
+            name in named or (is_plausible and not _DURATION_NAME.search(name))
+        ):
+            return {"clock": name}
+    for name in named if repeats else ():
+        if not name.startswith("column ") and _numbers_as_clock(cells[name]) is not None:
+            return {"clock": name}
+    return {}
+
+
+def _numbers_as_clock(column: pd.Series) -> pd.DataFrame | None:
+    """Of hours, HHMM, HH.MM and HHMMSS, the reading that has the fewest different steps."""
+    numbers, readings = pd.to_numeric(column, errors="coerce").astype(float), []
+    for units in _CLOCK_NUMBERS:
+        fields, rest = {}, numbers
+        for name, unit in zip(("hour", "minute", "seconds"), units, strict=False):
+            fields[name] = (rest / unit).round(6) if unit == units[-1] else rest // unit
+            rest = rest - unit * fields[name]
+        seconds = _spellings.time_of_day(pd.DataFrame(fields))
+        if numbers.notna().all() and not np.isnan(seconds).any():
+            readings.append((len(set(np.diff(np.unique(seconds.round(3))))), fields))
+    return pd.DataFrame(min(readings, key=lambda pair: pair[0])[1]) if readings else None
+
+
+def _clock(column: pd.Series) -> pd.DataFrame:
+    if not holds_clocks(column) and (fields := _numbers_as_clock(column)) is not None:
+        return fields
+    text = without_markers(as_text(column))
+    fields = _dates.fields_of(text, _spellings.clock_fields)
+    if (failed := fields.isna().all(axis=1)).any():
+        raise _dates.refusal(text.fillna(""), failed, "is no time of day")
+    return fields
+
+
+def to_times(cells: pd.DataFrame, roles: Roles, reading: Reading) -> pd.Series:
+    """Timestamps, or plain numbers."""
+    clock = _clock(cells[roles["clock"]]) if "clock" in roles else None
+    if "stamp" in roles:
+        times = _stamps(cells[roles["stamp"]], clock, reading)
+    elif "year" in roles:
+        times = _from_parts(cells, roles, clock, reading)
+    else:
+        assert clock is not None
+        times = _running_clock(clock, reading).rename(roles["clock"])
+    if times.isna().any():
+        raise DataError(f"row {times.isna().idxmax()}, column {quoted(times.name)}: no time")
+    return times
+
+
+def _stamps(column: pd.Series, clock: pd.DataFrame | None, reading: Reading) -> pd.Series:
     if not pd.api.types.is_datetime64_any_dtype(column):
         if holds_dates(column):
-            text = without_markers(as_text(column))
-            if cells.shape[1] > 1:
-                text = text.str.removesuffix(" 00:00:00") + " " + as_text(cells.iloc[:, 1])
-            column = _text_as_dates(text.rename(str(column.name)), day_first, timezone, notes)
-        else:
-            numbers = to_numbers(cells.iloc[:, :1], None, ",", notes)[:, 0]
-            column = pd.Series(numbers, column.index, name=column.name)
-            named_as_date = bool(re.search("dat[eu]", str(column.name), re.IGNORECASE))
-            if (dates := _numbers_as_dates(column, named_as_date)) is not None:
-                notes.append(f"read the numbers in {quoted(column.name)} as dates")
-                column = dates
-    if column.isna().any():
-        raise DataError(f"row {column.isna().idxmax()}, column {quoted(column.name)}: no time")
-    if timezone is not None and pd.api.types.is_datetime64_any_dtype(column):
-        return _in_zone(column, timezone)
-    return column
+            return _dates.text_as_dates(without_markers(as_text(column)), clock, reading)
+        own = Reading(notes=reading.notes)
+        column = pd.Series(
+            to_numbers(column.to_frame(), own, ",")[:, 0], column.index, name=column.name
+        )
+        if (dates := _dates.numbers_as_dates(column)) is None:
+            if clock is None:
+                return column
+            dates = pd.to_datetime(column, unit="D")
+        reading.notes.append(f"read the numbers in {quoted(column.name)} as dates")
+        column = dates.rename(str(column.name))
+    if clock is None:
+        return column
+    return column + pd.to_timedelta(_spellings.time_of_day(clock), unit="s").as_unit("us")
 
 
-def _numbers_as_dates(numbers: pd.Series, named_as_date: bool) -> pd.Series | None:
-    """Dates written as 20240131 or 202401, as Unix time, or as a spreadsheet's count of days."""
-    low, high = numbers.min(), numbers.max()
-    whole = (numbers.dropna() % 1 == 0).all()
-    for form, scale in (("%Y%m%d", 1e4), ("%Y%m", 1e2), ("%Y%m%d%H%M", 1e8), ("%Y%m%d%H", 1e6)):
-        if whole and low >= 1800 * scale and high < 2200 * scale:
-            text = numbers.astype("Int64").astype("string")
-            dates = pd.to_datetime(text, format=form, errors="coerce")
-            if dates.count() == numbers.count():
-                return dates
-    for per_second in (1, 1e3, 1e6, 1e9):
-        if low >= 3e8 * per_second and high < 5e9 * per_second:
-            return pd.to_datetime((numbers * (1e6 / per_second)).round(), unit="us")
-    if named_as_date and low >= 20_000 and high < 80_000:
-        return pd.to_datetime((numbers * 86_400).round(), unit="s", origin="1899-12-30")
-    return None
-
-
-def _text_as_dates(
-    text: pd.Series, day_first: bool | None, timezone: str | None, notes: list[str]
+def _from_parts(
+    cells: pd.DataFrame, roles: Roles, clock: pd.DataFrame | None, reading: Reading
 ) -> pd.Series:
-    plain = text.str.lstrip("'").str.replace(r"\s+", " ", regex=True)
-    plain = plain.str.replace(r"^(\d{4})[/.年](\d\d?)[/.月](\d\d?)日?", r"\1-\2-\3", regex=True)
-    if not plain.str.contains(_DAY_AND_MONTH.replace("(", "(?:")).any():
-        return _checked(_parsed(plain, timezone), text)
-    plain = plain.str.replace(r"^(\d\d?[-/.]\d\d?[-/.])(69|[7-9]\d)\b", r"\1 19\2", regex=True)
-    plain = plain.str.replace(r"^(\d\d?[-/.]\d\d?[-/.])(\d\d)\b", r"\1 20\2", regex=True)
-    readings = {
-        order: _parsed(plain.str.replace(_DAY_AND_MONTH, form, regex=True), timezone)
-        for order, form in ((True, r"\3-\2-\1"), (False, r"\3-\1-\2"))
-        if day_first in (None, order)
-    }
-    best = max(readings.values(), key=lambda dates: dates.count())
-    if len(readings) == 1 or min(dates.count() for dates in readings.values()) < text.count():
-        return _checked(best, text)
-    differs = (readings[True] != readings[False]) & text.notna()
-    if not differs.any():
-        return best
-    regular = [order for order, dates in readings.items() if is_gapless(dates)]
-    row = first_row(differs)
-    if len(regular) != 1:
-        raise DataError(
-            f"row {row}, column {quoted(text.name)}: {quoted(text[row])} is ambiguous, as it could "
-            "have the day or the month first; pass --day-first or --month-first"
-        )
-    notes.append(
-        f"read {quoted(text[row])} with the {'day' if regular[0] else 'month'} first, which alone "
-        "gives even steps; --day-first or --month-first sets it"
-    )
-    return readings[regular[0]]
-
-
-def _checked(dates: pd.Series, text: pd.Series) -> pd.Series:
-    if (failed := dates.isna() & text.notna()).any():
+    names = {role: name for role, name in roles.items() if role != "clock"}
+    parts = pd.DataFrame({role: _part(cells[name], role) for role, name in names.items()})
+    times = _dates.dated(parts if clock is None else parts.join(clock))
+    if (failed := times.isna() | parts.isna().any(axis=1)).any():
         row = first_row(failed)
-        raise DataError(f"row {row}, column {quoted(text.name)}: {quoted(text[row])} is not a date")
-    return dates
+        given = ", ".join(f"{name} {cells.loc[row, name]}" for name in names.values())
+        raise DataError(f"row {row}: {given} is not a date")
+    reading.notes.append(f"made the time from the columns {listed(list(roles.values()))}")
+    return times.rename("time")
 
 
-def _parsed(text: pd.Series, timezone: str | None) -> pd.Series:
-    """NaT for what is no date. Offsets that vary become the latest one, or the wall clock."""
-    has_offset = text.str.contains(_OFFSET.replace("(:", "(?::")).fillna(False)
-    if not has_offset.any():
-        return _parsed_in_any_format(text, utc=False)
-    if (bare := ~has_offset & text.notna() & text.str.match(r"\d").fillna(False)).any():
-        row = first_row(bare)
-        raise DataError(
-            f"row {row}, column {quoted(text.name)}: {quoted(text[row])} has "
-            "no time zone, and other rows have one"
-        )
-    instants = _parsed_in_any_format(text, utc=True)
-    if timezone is not None or instants.isna().any():
-        return instants
-    wall = _parsed_in_any_format(text.str.replace(_OFFSET, r"\1", regex=True), utc=False)
-    offsets = wall - instants.dt.tz_localize(None)
-    if offsets.nunique() > 1 and (wall - wall.dt.normalize()).nunique() == 1:
-        return wall  # Days are 23 or 25 hours long where the clocks change.
-    return instants.dt.tz_convert(fixed_offset(offsets.iloc[instants.argmax()]))
-
-
-def _parsed_in_any_format(text: pd.Series, utc: bool) -> pd.Series:
-    """ISO 8601 is fast, one guessed format is slower, and a format for each cell is the slowest."""
-    text = text.where(text.str.contains(r"\d").fillna(False))  # Not "now" or "today".
-    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=utc).dt.as_unit("us")
-    for guess in (True, False):
-        rest = text[dates.isna() & text.notna()]
-        # The general parser would swap a month of 13 with the day, and make up what is missing.
-        swapped = rest.str.match(r"\d{4}-(?:1[3-9]|[2-9]\d)")
-        rest = rest[~swapped & rest.map(looks_like_date).astype(bool)]
-        if rest.empty:
-            break
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            form = guess_datetime_format(rest.iloc[0]) if guess else "mixed"
-            if re.fullmatch(rf"{_MONTH}-\d\d", rest.iloc[0], re.IGNORECASE):
-                form = "%b-%y"
-            if form is not None:
-                more = pd.to_datetime(rest, format=form, errors="coerce", utc=utc)
-                dates = dates.fillna(more.dt.as_unit("us"))
-    return dates
-
-
-def _in_zone(times: pd.Series, timezone: str) -> pd.Series:
-    try:
-        zone = pd.Timestamp(0, tz=timezone).tz
-    except (KeyError, ValueError, OSError) as error:
-        raise DataError(f"--timezone {timezone!r} is not a zone such as Europe/Berlin") from error
-    if times.dt.tz is not None:
-        return times.dt.tz_convert(zone)
-    in_order = times if times.iloc[0] <= times.iloc[-1] else times[::-1]
-    # Of a repeated hour, the first is in summer time.
-    is_first = ~in_order.duplicated().to_numpy()
-    local = in_order.dt.tz_localize(zone, ambiguous=is_first, nonexistent="NaT")[times.index]
-    if local.isna().any():
-        row = first_row(local.isna())
-        raise DataError(f"row {row}, column {quoted(times.name)}: {timezone} has no {times[row]}")
-    return local
+def _running_clock(clock: pd.DataFrame, reading: Reading) -> pd.Series:
+    seconds = _spellings.time_of_day(clock, np.inf)
+    steps = np.diff(seconds, prepend=seconds[0])
+    way = 1 if (steps > 0).sum() >= (steps < 0).sum() else -1
+    days = way * np.cumsum(way * steps < -3600)  # A smaller step back is a row out of order.
+    reading.notes.append("the times have no date, so they start on 1970-01-01")
+    elapsed = (1e6 * (seconds + 86_400 * (days - days.min()))).round()
+    return pd.Series(pd.to_datetime(elapsed, unit="us").as_unit("us"), clock.index)

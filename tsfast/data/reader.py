@@ -1,24 +1,38 @@
-"""Reading a file, or a DataFrame, as a regular series of numbers."""
+"""Reading a file, or data in memory, as a regular series of numbers.
+
+The steps are bytes (`_files`), table (`_text`, `_layout`), shape (`_shapes`), time (`_times`),
+numbers (`_numbers`) and calendar (`_grid`). `_table` takes a table through the last four.
+"""
 
 import logging
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsfast.data import _files
-from tsfast.data._grid import regularise
-from tsfast.data._numbers import is_words, to_numbers
-from tsfast.data._problems import DataError, listed, quoted
-from tsfast.data._times import find_time_column, holds_dates, to_times
-from tsfast.data.writer import FORMULA_START
+from tsfast.data._options import Reading
+from tsfast.data._problems import DataError
+from tsfast.data._table import Table, find_columns, tidy
 
-Source = str | os.PathLike[str] | pd.DataFrame
+__all__ = ["Request", "Source", "Table", "find_columns", "read", "read_table"]
 
+Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray
+
+# Remembered options that say where things are in one file, and may not suit the next.
+_OF_LAYOUT = ("columns", "time_column", "id_column", "transpose", "header", "sheet")
+_OF_CONTENT = ("missing", "timezone")
 _log = logging.getLogger("tsfast")
+
+
+class Request(NamedTuple):
+    """A source that is yet to be read, with options of `read`."""
+
+    source: Source
+    options: Mapping[str, Any]
 
 
 def read(
@@ -32,8 +46,11 @@ def read(
     encoding: str | None = None,
     header: bool | None = None,
     sheet: str | None = None,
+    missing: Sequence[str | float] | str | float | None = None,
+    id_column: str | None = None,
+    transpose: bool | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, `.npy`, `.npz`, Parquet or `.xlsx`, also gzipped, or tidy a DataFrame.
+    """Read CSV, TSV, `.npy`, `.npz`, Parquet, `.xlsx` or `.tsf`, also gzipped, or data in memory.
 
     The result has float64 columns, NaN where a value is missing, and one row for each step of a
     regular index, oldest first. Whatever was skipped, assumed or added is listed in
@@ -48,120 +65,83 @@ def read(
         timezone: Such as `"Europe/Berlin"`, for local times that follow daylight saving.
         decimal: `"."` or `","`.
         header: Whether the first row of the table names the columns.
+        missing: More markers of missing values, such as `[-9999, "***"]`.
+        id_column: The column that names each row's series in a long table, or `"none"`.
+        transpose: Whether each row is a series.
     """
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ','; got {decimal!r}")
-    if isinstance(columns, str):
-        raise TypeError(f"columns must be a list of names; got {columns!r}")
-    notes: list[str] = []
-    if isinstance(source, pd.DataFrame):
-        raw, known = _files.Raw(_files.from_frame(source)), source.attrs.get("notes", [])
-        time_column = time_column or _time_column_of(source)
-        frame = _tidy(raw, columns, time_column, day_first, timezone, decimal, notes)
-    elif isinstance(source, str | os.PathLike):
+    options = dict(locals())
+    return read_table(Request(options.pop("source"), options)).frame
+
+
+def read_table(
+    data: Source | Request, like: Mapping[str, Any] | None = None, needs: Sequence[str] = ()
+) -> Table:
+    """`like` is an earlier result's `attrs["reading"]`. The columns in `needs` must be there."""
+    source, options = data if isinstance(data, Request) else (data, {})
+    given, like = _checked(options), like or {}
+    content = {name: like[name] for name in _OF_CONTENT if name in like}
+    attempts = [content | {name: like[name] for name in _OF_LAYOUT if name in like}]
+    if needs and "columns" not in given:
+        attempts.append(content | {"columns": list(needs)})
+    errors = []
+    for attempt in attempts:
         try:
-            known = []
-            raw = _files.load(
-                Path(source), notes, encoding=encoding, decimal=decimal, header=header, sheet=sheet
-            )
-            frame = _tidy(raw, columns, time_column, day_first, timezone, decimal, notes)
+            return _attempt(source, attempt | given, like, needs)
         except DataError as error:
-            raise DataError(f"{source}: {error}") from error.__cause__
+            errors.append(error)
+    if isinstance(source, str | os.PathLike):
+        raise DataError(f"{source}: {errors[0]}") from errors[0].__cause__
+    raise errors[0]
+
+
+def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in options.items() if value is not None}
+    if given.get("decimal", ".") not in (".", ","):
+        raise ValueError(f"decimal must be '.' or ','; got {given['decimal']!r}")
+    if isinstance(given.get("columns"), str):
+        raise TypeError(f"columns must be a list of names; got {given['columns']!r}")
+    if isinstance(given.get("missing"), str | int | float):
+        given["missing"] = [given["missing"]]
+    return given | {n: [*map(str, given[n])] for n in ("columns", "missing") if n in given}
+
+
+def _attempt(
+    source: Source, options: dict[str, Any], hints: Mapping[str, Any], needs: Sequence[str]
+) -> Table:
+    earlier = getattr(source, "attrs", {})
+    before, known = earlier.get("reading", {}), earlier.get("notes", [])
+    reading = Reading(**options, hints={**before, **hints})
+    if isinstance(source, str | os.PathLike):
+        raw = _files.load(Path(source), reading)
+    elif isinstance(source, pd.DataFrame | pd.Series | np.ndarray):
+        raw = _files.from_memory(source, list(needs), reading.notes)
+        reading.time_column = reading.time_column or _time_column_of(source)
     else:
-        raise TypeError(f"the data must be a path or a DataFrame; got {type(source).__name__}")
-    fresh = [note for note in notes if note not in known]
+        raise TypeError(
+            "the data must be a path, a DataFrame, a Series or a NumPy array; "
+            f"got {type(source).__name__}"
+        )
+    table = tidy(raw, reading)
+    if needs:
+        find_columns(needs, list(table.frame.columns))
+    fresh = [note for note in reading.notes if note not in known]
     for note in fresh:
         _log.warning(note)
-    frame.attrs = {"notes": [*known, *fresh]}
-    return frame
+    # Options for a result of `read` name its own columns, and not those of its file.
+    settled = reading.found | (options | before if before else options)
+    table.frame.attrs = {
+        "notes": [*known, *fresh],
+        "reading": settled | {"frequency": table.frequency},
+    }
+    return table
 
 
-def _time_column_of(frame: pd.DataFrame) -> str | None:
+def _time_column_of(source: pd.DataFrame | pd.Series | np.ndarray) -> str | None:
     """A named index of numbers is the time. What `read` returned keeps the choice that it made."""
-    if frame.index.name is not None and pd.api.types.is_numeric_dtype(frame.index):
-        return str(frame.index.name).strip()
-    is_result = "notes" in frame.attrs and (frame.dtypes == "float64").all()
-    return "none" if is_result and isinstance(frame.index, pd.RangeIndex) else None
-
-
-def _tidy(
-    raw: _files.Raw,
-    columns: Sequence[str] | None,
-    time_column: str | None,
-    day_first: bool | None,
-    timezone: str | None,
-    decimal: str | None,
-    notes: list[str],
-) -> pd.DataFrame:
-    has_header = raw.cells.attrs.pop("has_header", True)
-    cells, unnamed = _with_unique_names(raw.cells, notes)
-    if cells.empty:
-        raise DataError("it has no rows of numbers")
-    timed = find_time_column(cells, time_column, unnamed if has_header else [])
-    times = to_times(cells[timed], day_first, timezone, notes) if timed else None
-    cells = cells.drop(columns=timed)
-    if not has_header:
-        cells.columns = pd.Index([str(place) for place in range(cells.shape[1])])
-    if columns is None:
-        cells = _value_columns(cells, unnamed if has_header else [], notes)
-    else:
-        cells = cells[find_columns(columns, list(cells.columns))]
-    values = to_numbers(cells, decimal, raw.delimiter, notes)
-    keep = ~np.isnan(values).all(0) | (columns is not None)
-    if not keep.all():
-        notes.append(f"left out empty columns: {listed(list(cells.columns[~keep]))}")
-    if not keep.any():
-        raise DataError("it has no column of numbers")
-    names, values = cells.columns[keep], values[:, keep]
-    index: pd.Index = pd.RangeIndex(len(values))
-    if times is not None:
-        index, places = regularise(times, len(names), notes)
-        values, given = np.full((len(index), len(names)), np.nan), values
-        values[places] = given
-        if index.name in unnamed:
-            index = index.rename("time")
-    if missing := int(np.isnan(values).sum()):
-        where = listed(list(names[np.isnan(values).any(0)]))
-        notes.append(f"{missing} value(s) are missing, in {where}")
-    return pd.DataFrame(values, index, names, copy=False)
-
-
-def _with_unique_names(cells: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, list[str]]:
-    """Drop columns with neither name nor content. Also return the names given to nameless ones."""
-    given = [re.sub(rf"^'(?={FORMULA_START})|^Unnamed: \d+$", "", n.strip()) for n in cells.columns]
-    keep = [bool(name) or cells.iloc[:, i].notna().any() for i, name in enumerate(given)]
-    names: dict[str, None] = {}
-    unnamed = []
-    for place, own in enumerate(name for name, kept in zip(given, keep, strict=True) if kept):
-        name = own or f"column {place + 1}"
-        while name in names:
-            name = f"{name} ({place + 1})"
-        if not own:
-            unnamed.append(name)
-        elif name != own:
-            notes.append(f"renamed a second column {quoted(own)} to {quoted(name)}")
-        names[name] = None
-    return cells.loc[:, keep].set_axis(list(names), axis=1), unnamed
-
-
-def _value_columns(cells: pd.DataFrame, unnamed: list[str], notes: list[str]) -> pd.DataFrame:
-    def numbers_rows(name: str) -> bool:
-        steps = pd.to_numeric(cells[name], errors="coerce").diff().iloc[1:]
-        return name == "column 1" and name in unnamed and bool((steps.abs() == 1).all())
-
-    others = [n for n in cells.columns if is_words(cells[n]) or holds_dates(cells[n])]
-    others += [name for name in unnamed[:1] if name in cells.columns and numbers_rows(name)]
-    if others:
-        notes.append(f"left out columns that hold no measurements: {listed(others)}")
-    return cells.drop(columns=others)
-
-
-def find_columns(wanted: Sequence[str], names: list[str]) -> list[str]:
-    """The columns with these names. Case and surrounding spaces matter only to break a tie."""
-    exact, loose = set(names), {name.casefold(): name for name in reversed(names)}
-    found = [n if n in exact else loose.get(n.strip().casefold()) for n in map(str, wanted)]
-    if absent := [str(name) for name, match in zip(wanted, found, strict=True) if match is None]:
-        raise DataError(f"there is no column {listed(absent)}; the columns are {listed(names)}")
-    if not found or len(set(found)) < len(found):
-        raise DataError(f"name each column once, and at least one; got {list(wanted)}")
-    return [name for name in found if name is not None]
+    if isinstance(source, np.ndarray):
+        return None
+    index = source.index
+    if index.name is not None and pd.api.types.is_numeric_dtype(index):
+        return str(index.name).strip()
+    is_result = "notes" in source.attrs and bool(np.all(source.dtypes == "float64"))
+    return "none" if is_result and isinstance(index, pd.RangeIndex) else None

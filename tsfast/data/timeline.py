@@ -1,21 +1,25 @@
 """What follows from a regular index: its frequency, its season and its future."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
-_DAY = pd.Timedelta(days=1)
+from tsfast.data import _calendars, _grid
+from tsfast.data._calendars import DAY
 
 
 def frequency_of(index: pd.Index) -> str | None:
-    """A pandas frequency such as `"h"` or `"W-TUE"`, or None if the index has no dates."""
-    frequency = getattr(index, "freq", None)
-    if type(frequency) is pd.DateOffset:
-        return f"{frequency.kwds['months']} month(s)"
-    return None if frequency is None else str(frequency.freqstr)
+    """The calendar's name, such as pandas's `"W-TUE"`, or None if the index has no dates."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return None
+    if index.freq is not None:
+        return _calendars.Offset(index.freq).name
+    return _grid.regularise(pd.Series(index), 1, []).frequency
 
 
 def _step(index: pd.Index) -> pd.Timedelta | None:
-    if frequency_of(index) is None or len(index) < 2:
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
         return None
     return pd.Series(index[:100]).diff().median()
 
@@ -30,27 +34,39 @@ def season_of(index: pd.Index) -> int:
     step = _step(index)
     if step is None:
         return 1
-    if step == _DAY:
-        return len(set(pd.DatetimeIndex(index[:100]).day_of_week))
-    return max(round((_DAY if step < _DAY else 365.25 * _DAY) / step), 1)
+    dates = pd.DatetimeIndex(index)
+    if step == DAY:
+        return len(set(dates[:100].day_of_week))
+    if step < DAY and dates.freq is None:
+        return int(dates.normalize().value_counts().mode().max())
+    if DAY < step < 20 * DAY and re.match("SM|day", frequency_of(dates) or ""):
+        return 24 if step > 11 * DAY else 36
+    return max(round((DAY if step < DAY else 365.25 * DAY) / step), 1)
 
 
-def following(index: pd.Index, count: int) -> pd.Index:
-    """The `count` steps after the end of `index`."""
-    if isinstance(index, pd.DatetimeIndex):
-        if index.freq is None:
-            raise ValueError("one dated row does not tell the step to the next")
+def following(index: pd.Index, count: int, frequency: str | None = None) -> pd.Index:
+    """The `count` steps after the end of `index`. `frequency` is its calendar, if that is known."""
+    if not isinstance(index, pd.DatetimeIndex):
+        step = index[1] - index[0] if len(index) > 1 else 1
+        return pd.Index((index[-1] + step * np.arange(1, count + 1)).round(9), name=index.name)
+    if index.freq is not None:
         return pd.date_range(index[-1], periods=count + 1, freq=index.freq, name=index.name)[1:]
-    step = index[1] - index[0] if len(index) > 1 else 1
-    return pd.Index((index[-1] + step * np.arange(1, count + 1)).round(9), name=index.name)
+    calendar = _calendars.named(frequency or frequency_of(index) or "C")
+    if calendar is None:
+        raise ValueError("one dated row does not tell the step to the next")
+    end = index[-1] + (count + 2) * calendar.mean_step * 1.1 + 8 * DAY
+    return calendar.between(index[-1] - calendar.slack, end)[1 : count + 1].rename(index.name)
 
 
 def subdivided(index: pd.Index, ratio: int) -> pd.Index:
-    """`ratio` evenly spaced times for each step of `index`."""
-    starts = index.repeat(ratio)
-    ends = index.append(following(index, 1))[1:].repeat(ratio)
+    """`ratio` evenly spaced times for each step of `index`, within its opening hours."""
+    lengths, step = pd.Series(index.append(following(index, 1))[1:] - index), _step(index)
+    if step is not None and step < DAY:
+        lengths = lengths.where(lengths < step, step)
     parts = np.tile(np.arange(ratio), len(index))
-    return (starts + (ends - starts) / ratio * parts).rename(index.name)
+    return (index.repeat(ratio) + pd.Index(lengths).repeat(ratio) / ratio * parts).rename(
+        index.name
+    )
 
 
 def calendar_features(index: pd.Index) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Writing results: CSV that is safe in a spreadsheet, and files that appear whole or not at all."""
 
+import errno
 import os
 import re
 import secrets
@@ -16,6 +17,9 @@ def to_csv(frame: pd.DataFrame) -> str:
     def safe(name: object) -> str:
         return re.sub(f"^(?={FORMULA_START})", "'", str(name))
 
+    if frame.attrs.get("is_long"):  # Its series' names are cells, and its index says nothing.
+        names = {n: frame[n].map(safe) for n in frame if pd.api.types.is_string_dtype(frame[n])}
+        return frame.assign(**names).rename(columns=safe).to_csv(index=False, lineterminator="\n")  # type: ignore[arg-type]
     label = safe(frame.index.name or "step")
     return frame.rename(columns=safe).to_csv(index_label=label, lineterminator="\n")
 
@@ -36,8 +40,19 @@ def write_atomically(path: Path, content: bytes) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         draft.unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
+    _sync(path.parent)
+
+
+def _sync(folder: Path) -> None:
+    """Makes the rename last through a power cut."""
     try:
-        os.fsync(folder)
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder, and needs none of this.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # Some file systems sync no folder.
+            raise
     finally:
-        os.close(folder)
+        os.close(descriptor)

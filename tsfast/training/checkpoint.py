@@ -7,6 +7,8 @@ that commits a checkpoint, so an interrupted write leaves the last one whole.
 import contextlib
 import hashlib
 import json
+import logging
+import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,9 +19,10 @@ from torch import Tensor
 
 from tsfast.data.writer import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "model.json"
 _TENSOR_FILE = r"(weights|training)-[0-9a-f]{16}\.safetensors"
+_log = logging.getLogger("tsfast")
 
 
 class CheckpointError(ValueError):
@@ -33,6 +36,46 @@ def exists(folder: Path) -> bool:
 def refuse_to_overwrite(folder: Path, remedy: str) -> None:
     if exists(folder):
         raise FileExistsError(f"{folder} already holds a model; {remedy}")
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keeps other writers out. The system holds the lock, so it ends with its process."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"--out must be a folder, and {folder} is a file")
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        descriptor = _lock(folder)
+    except (BlockingIOError, FileExistsError):
+        raise FileExistsError(
+            f"another run is writing to {folder}; wait for it, or choose another --out"
+        ) from None
+    try:
+        yield
+    finally:
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
+        os.close(descriptor)
+
+
+def _lock(folder: Path) -> int:
+    try:
+        import fcntl
+
+        descriptor = os.open(folder, os.O_RDONLY)
+    except (ImportError, PermissionError):  # Windows deletes such a file when its process ends.
+        if hasattr(os, "O_TEMPORARY"):
+            return os.open(folder / ".lock", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+        return os.open(os.devnull, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise
+    except OSError:
+        _log.warning(f"{folder} cannot be locked, so start no other run there")
+    return descriptor
 
 
 def _name(role: str, content: bytes) -> str:
@@ -85,6 +128,15 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         if manifest["format"] != "tsfast" or manifest["format_version"] < 1:
             raise ValueError(f"{MANIFEST} is not in a tsfast format")
     return dict(manifest)
+
+
+def reading_of(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    """How the training file was read."""
+    if manifest["format_version"] > 1:
+        return dict(manifest["reading"])
+    # Its model has seen the nights of a trading day as missing values, and must go on doing so.
+    is_within_days = (manifest["step_seconds"] or 86_400) < 86_400
+    return {"frequency": manifest["frequency"]} if is_within_days else {}
 
 
 def read_tensors(folder: Path, manifest: Mapping[str, Any], role: str) -> dict[str, Tensor]:

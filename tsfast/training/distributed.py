@@ -29,6 +29,13 @@ class Team:
         return module if self.size == 1 else nn.parallel.DistributedDataParallel(module)
 
 
+def is_first() -> bool:
+    """Whether this is the process that writes, which it knows before it joins the others."""
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank() == 0
+    return int(os.environ.get("WORLD_SIZE", 1)) == 1 or os.environ.get("RANK", "0") == "0"
+
+
 def checked_device(name: str | torch.device) -> torch.device:
     try:
         device = torch.device(name)

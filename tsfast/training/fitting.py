@@ -15,11 +15,11 @@ import pandas as pd
 import torch
 
 from tsfast import backends
-from tsfast.data import read
-from tsfast.data.reader import Source, find_columns
+from tsfast.data import DataError
+from tsfast.data.reader import Request, Source, find_columns, read_table
 from tsfast.data.scaling import Scaler
 from tsfast.data.splits import Parts, split_windows
-from tsfast.data.timeline import frequency_of, step_seconds
+from tsfast.data.timeline import step_seconds
 from tsfast.models import SCACD, AdaWaveNet, DLinear, SCANet
 from tsfast.training import checkpoint, distributed
 from tsfast.training.examples import Examples, window_rows
@@ -32,7 +32,7 @@ _log = logging.getLogger("tsfast")
 
 
 def fit(
-    data: Source,
+    data: Source | Request,
     model: str = "scinet",
     *,
     task: str | None = None,
@@ -68,7 +68,7 @@ def fit(
     result's `report`. Under `torchrun`, the processes train together.
 
     Args:
-        data: A file or a DataFrame, as `tsfast.data.read` takes them.
+        data: A file, a DataFrame, a Series or an array, as `tsfast.data.read` takes them.
         model: `"scinet"`, `"adawavenet"`, `"scanet"`, `"scacd"` or `"dlinear"`.
         task: `"forecast"`; or, for AdaWaveNet, `"impute"` or `"upsample"` on windows of `seq_len`.
         split: Percentages such as `"70/10/20"`, or `"ett-hourly"` or `"ett-minute"`.
@@ -88,8 +88,15 @@ def fit(
     """
     chosen, began = resolve(model, preset, locals()), time.perf_counter()
     folder = None if out is None else Path(out)
-    _check_folder(folder, resume, overwrite)
+    if resume and (overwrite or folder is None):
+        raise ValueError("--resume needs --out, and excludes --overwrite")
     with contextlib.ExitStack() as stack:
+        if folder is not None and distributed.is_first():
+            stack.enter_context(checkpoint.claimed(folder))
+        if folder is not None and not resume and not overwrite:
+            checkpoint.refuse_to_overwrite(
+                folder, "pass --resume to go on or --overwrite to replace it"
+            )
         if backend is not None:
             stack.enter_context(backends.use_backend(backend))
         team = stack.enter_context(distributed.join(distributed.checked_device(device)))
@@ -97,7 +104,7 @@ def fit(
         stack.enter_context(torch.random.fork_rng(devices))
         stack.enter_context(torch.enable_grad())
         used, _ = backends.explain(torch.empty(0, device=team.device))
-        frame = read(data, columns=columns)
+        frame = _read(data, columns, folder if resume else None)
         trained, trainer = _prepare(frame, chosen, team)
         _train(trained, trainer, _fingerprint(frame), folder, resume, progress)
         history = trainer.history
@@ -121,15 +128,19 @@ def fit(
     return trained
 
 
-def _check_folder(folder: Path | None, resume: bool, overwrite: bool) -> None:
-    if resume and (overwrite or folder is None):
-        raise ValueError("--resume needs --out, and excludes --overwrite")
-    if folder is not None and not resume and not overwrite:
-        checkpoint.refuse_to_overwrite(
-            folder, "pass --resume to go on or --overwrite to replace it"
-        )
-    if folder is not None and folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"--out must be a folder, and {folder} is a file")
+def _read(data: Source | Request, columns: Sequence[str] | None, run: Path | None) -> pd.DataFrame:
+    """To go on with a `run`, as that read its data."""
+    source, options = data if isinstance(data, Request) else (data, {})
+    request = Request(source, options if columns is None else {**options, "columns": columns})
+    if run is None or not checkpoint.exists(run):
+        return read_table(request).frame
+    manifest = checkpoint.read_manifest(run)
+    with checkpoint.blaming(run):
+        like, needs = checkpoint.reading_of(manifest), list(manifest["columns"])
+    try:
+        return read_table(request, like, needs).frame
+    except DataError as error:
+        raise DataError(f"cannot resume: {error}") from error
 
 
 def _prepare(
@@ -154,8 +165,9 @@ def _prepare(
     )
     if independent and 0 < len(settings.target) < len(columns):
         _log.warning(f"{settings.model} forecasts each column alone, so only the target informs it")
-    timing = frequency_of(frame.index), step_seconds(frame.index)
-    trained = TrainedModel(network.to(team.device), settings, scaler, columns, *timing)
+    reading = frame.attrs["reading"]
+    timing = reading["frequency"], step_seconds(frame.index)
+    trained = TrainedModel(network.to(team.device), settings, scaler, columns, *timing, reading)
     return trained, Trainer(network, examples, parts, team)
 
 

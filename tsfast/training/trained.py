@@ -12,9 +12,9 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from tsfast.data import DataError, read, timeline
+from tsfast.data import DataError, timeline
 from tsfast.data._problems import listed
-from tsfast.data.reader import Source, find_columns
+from tsfast.data.reader import Request, Source, Table, find_columns, read_table
 from tsfast.data.scaling import Scaler
 from tsfast.data.splits import split_windows
 from tsfast.data.windows import windows
@@ -34,7 +34,9 @@ _log = logging.getLogger("tsfast")
 
 
 class TrainedModel:
-    """What `tsfast.fit` and `tsfast.load` return. Methods take a file or a DataFrame.
+    """What `tsfast.fit` and `tsfast.load` return. Methods take what `tsfast.data.read` takes.
+
+    They read it as the training data was read. A long table gets a long result.
 
     Attributes:
         columns: The names that the data must have, in any order.
@@ -50,11 +52,12 @@ class TrainedModel:
         columns: list[str],
         frequency: str | None,
         step_seconds: float | None,
+        reading: dict[str, Any] | None = None,
     ) -> None:
         self.columns, self.frequency = columns, frequency
         self.report: dict[str, Any] = {}
         self._network, self._settings, self._scaler = network, settings, scaler
-        self._step_seconds = step_seconds
+        self._step_seconds, self._reading = step_seconds, reading or {}
         self._targets = list(settings.target or columns)
         self._places = [columns.index(name) for name in self._targets]
 
@@ -68,16 +71,21 @@ class TrainedModel:
         """The layers in front of `module`, if there are any."""
         return self._network.s3
 
-    @torch.no_grad()
-    def predict(self, data: Source, *, quantiles: Sequence[float] = ()) -> pd.DataFrame:
+    def predict(self, data: Source | Request, *, quantiles: Sequence[float] = ()) -> pd.DataFrame:
         """The steps after the end of `data`. SCACD adds a column `<name>_q<level>` per quantile."""
+        table = self._read(data)
+        return self._shaped_like(table, self._forecasts(table, quantiles))
+
+    @torch.no_grad()
+    def _forecasts(self, table: Table, quantiles: Sequence[float]) -> dict[str, pd.DataFrame]:
+        """By the suffix of their columns."""
         for level in quantiles:
             check_number("each of quantiles", level, 0.001, 0.999)
         if quantiles and not isinstance(self.module, SCACD):
             raise ValueError(f"quantiles need the model scacd; this is {self._settings.model}")
         seq_len = self._settings.seq_len
-        frame = self._matched(data, "forecast", seq_len)
-        future = timeline.following(frame.index, self._settings.pred_len)
+        frame = self._matched(table, "forecast", seq_len)
+        future = timeline.following(frame.index, self._settings.pred_len, table.frequency)
         x, observed = (rows[None, -seq_len:] for rows in self._standardised(frame))
         if unseen := list(frame.columns[~observed[0].any(0).cpu().numpy()]):
             _log.warning(f"the last {seq_len} rows have no value for {listed(unseen)}")
@@ -86,56 +94,57 @@ class TrainedModel:
             features = timeline.calendar_features(frame.index[-seq_len:].append(future))
             extras["calendar"] = torch.from_numpy(features)[None].to(x.device)
         y = self._network.predict(x, extras)[0]
-        parts = [self._in_own_units(y, future[-len(y) :])]
+        parts = {"": self._in_own_units(y, future[-len(y) :])}
         if quantiles:
             draws = self._network.sample(x, _FORECAST_DRAWS, seed=0)
             for level, y in zip(quantiles, metrics.quantiles(draws, list(quantiles)), strict=True):
-                parts.append(self._in_own_units(y[0], future).add_suffix(f"_q{level:g}"))
-        return pd.concat(parts, axis=1)
+                parts[f"_q{level:g}"] = self._in_own_units(y[0], future)
+        return parts
 
     def evaluate(
-        self, data: Source, *, split: str | None = None, batch_size: int | None = None
+        self, data: Source | Request, *, split: str | None = None, batch_size: int | None = None
     ) -> dict[str, Any]:
         """Score the test part, by the training run's split or another. `"all"` scores every row."""
         if batch_size is not None:
             check_int("batch_size", batch_size)
         history, horizon = window_rows(self._settings)
-        frame = self._matched(data, self._settings.task, history + horizon)
+        frame = self._matched(self._read(data), self._settings.task, history + horizon)
         starts = range(len(frame) - history - horizon + 1)
         if split != "all":
             starts = split_windows(split or self._settings.split, len(frame), history, horizon).test
         examples = Examples(frame, self._scaler, self._settings, self._device)
         return self._scores(frame, examples, starts, Team(self._device), batch_size)
 
-    def impute(self, data: Source) -> pd.DataFrame:
+    def impute(self, data: Source | Request) -> pd.DataFrame:
         """`data` with its missing values and gaps filled. Observed values are left as they are."""
-        whole = read(data)
-        frame = self._matched(whole, "impute", self._settings.seq_len)
+        table = self._read(data)
+        frame = self._matched(table, "impute", self._settings.seq_len)
         values, observed = self._standardised(frame)
         filled = self._in_own_units(self._overlapped(values, observed, 1), frame.index)
-        return whole.fillna(
-            filled.set_axis(find_columns(self.columns, list(whole.columns)), axis=1)
-        )
+        filled = filled.set_axis(find_columns(self.columns, list(table.frame.columns)), axis=1)
+        return self._shaped_like(table, {"": table.frame.fillna(filled)})
 
-    def upsample(self, data: Source) -> pd.DataFrame:
+    def upsample(self, data: Source | Request) -> pd.DataFrame:
         """`ratio` rows for each row of `data`. The first of them keeps that row's values."""
-        ratio = self._settings.ratio
-        frame = self._matched(data, "upsample", self._settings.seq_len // ratio, coarser=ratio)
+        ratio, table = self._settings.ratio, self._read(data)
+        frame = self._matched(table, "upsample", self._settings.seq_len // ratio, coarser=ratio)
         fine = self._overlapped(self._standardised(frame)[0], None, ratio)
         result = self._in_own_units(fine, timeline.subdivided(frame.index, ratio))
         result.iloc[::ratio] = np.where(frame.notna(), frame, result.iloc[::ratio])
-        return result
+        return self._shaped_like(table, {"": result})
 
     @torch.no_grad()
-    def anomalies(self, data: Source) -> pd.DataFrame:
+    def anomalies(self, data: Source | Request) -> pd.DataFrame:
         """Each row's `score`, and its `rank`, where 1 is the most anomalous.
 
         The score is the mean squared standardised error of all the forecasts of that row. The first
         `seq_len` rows have none, nor has a row without values.
         """
         history, horizon = self._settings.seq_len, self._settings.pred_len
-        frame = self._matched(data, "forecast", history + 1)
-        longer = frame.reindex(frame.index.append(timeline.following(frame.index, horizon)))
+        table = self._read(data)
+        frame = self._matched(table, "forecast", history + 1)
+        future = timeline.following(frame.index, horizon, table.frequency)
+        longer = frame.reindex(frame.index.append(future))
         examples = Examples(longer, self._scaler, self._settings, self._device)
         sums, first = torch.zeros(2, len(longer), dtype=torch.float64), history + horizon
         for batch in metrics.batches(examples, range(len(frame) - history), Team(self._device)):
@@ -154,9 +163,10 @@ class TrainedModel:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a checkpoint that `tsfast.load` opens."""
-        if not overwrite:
-            checkpoint.refuse_to_overwrite(Path(folder), "pass overwrite=True to replace it")
-        checkpoint.write(Path(folder), self._manifest(), {"weights": self._network.state_dict()})
+        with checkpoint.claimed(path := Path(folder)):
+            if not overwrite:
+                checkpoint.refuse_to_overwrite(path, "pass overwrite=True to replace it")
+            checkpoint.write(path, self._manifest(), {"weights": self._network.state_dict()})
 
     @property
     def _device(self) -> torch.device:
@@ -168,16 +178,28 @@ class TrainedModel:
             "columns": self.columns,
             "frequency": self.frequency,
             "step_seconds": self._step_seconds,
+            "reading": self._reading,
             "scaler": {"mean": self._scaler.mean.tolist(), "std": self._scaler.std.tolist()},
         }
 
-    def _matched(self, data: Source, task: str, rows: int, coarser: int = 1) -> pd.DataFrame:
-        """The model's columns of `data`, checked for what a call on it needs."""
+    def _read(self, data: Source | Request) -> Table:
+        return read_table(data, self._reading, self.columns)
+
+    @staticmethod
+    def _shaped_like(table: Table, parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
+        """`parts` are results on one index, by the suffix of their columns."""
+        if table.long is None:
+            return pd.concat([part.add_suffix(suffix) for suffix, part in parts.items()], axis=1)
+        names = find_columns(list(parts[""].columns), list(table.frame.columns))
+        return table.long.lengthened({key: p.set_axis(names, axis=1) for key, p in parts.items()})
+
+    def _matched(self, table: Table, task: str, rows: int, coarser: int = 1) -> pd.DataFrame:
+        """The model's columns of the table, checked for what a call on it needs."""
         if self._settings.task != task:
             raise ValueError(
                 f"this model was trained with --task {self._settings.task}, and that needs {task}"
             )
-        frame = read(data)
+        frame = table.frame
         names = find_columns(self.columns, list(frame.columns))
         if unused := list(frame.columns.difference(names, sort=False)):
             _log.warning(f"the model does not use {listed(unused)}")
@@ -187,7 +209,7 @@ class TrainedModel:
         if step and self._step_seconds and abs(step / (coarser * self._step_seconds) - 1) > 0.1:
             expected = f"{coarser} steps of " * (coarser > 1) + repr(self.frequency)
             _log.warning(
-                f"the data's frequency is {timeline.frequency_of(frame.index)!r}, but the model "
+                f"the data's frequency is {table.frequency!r}, but the model "
                 f"was trained for {expected}"
             )
         self._network.eval()
@@ -255,5 +277,5 @@ def load(folder: str | os.PathLike[str], *, device: str | torch.device = "cpu") 
             raise ValueError("its scaler does not fit its columns")
         network = Network(settings, columns)
         network.load_state_dict(checkpoint.read_tensors(path, manifest, "weights"))
-        timing = manifest["frequency"], manifest["step_seconds"]
+        timing = manifest["frequency"], manifest["step_seconds"], checkpoint.reading_of(manifest)
     return TrainedModel(network.to(target).eval(), settings, Scaler(mean, std), columns, *timing)
