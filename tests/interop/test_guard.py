@@ -210,6 +210,16 @@ def test_without_the_extension(monkeypatch):
         assert_runs_its_own_code(plain, fast, inputs, "carries a hook")
 
 
+@pytest.mark.parametrize("name", ["revin", "clustered", "darts, even"])
+def test_a_call_too_small_to_gain_is_left_to_the_module(name, launches, monkeypatch):
+    monkeypatch.setattr(tsfast.interop._adapter, "backends", tsfast.backends)
+    _, fast, inputs = pair(name)
+    fast(*inputs)
+    assert not launches
+    fast(*(x.repeat(1000, 1, 1) for x in inputs))
+    assert launches
+
+
 def test_a_mask_is_left_to_the_module(launches):
     plain, fast, (x,) = pair("causal")
     mask = torch.eye(40, dtype=torch.bool)

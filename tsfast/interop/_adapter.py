@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from tsfast import backends
+
 
 class Mismatch(Exception):
     """A module looks like a known kind, and differs from it as the message says."""
@@ -102,6 +104,11 @@ def joined(path: str, name: str) -> str:
 def is_float32(x: Tensor) -> bool:
     """Under autocast a module's own code has faster products, and other dtypes in its results."""
     return x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu" if x.is_cpu else "cuda")
+
+
+def is_enough(size: int, least: int) -> bool:
+    """Below `least`, a few of PyTorch's operators cost less than the way to a kernel."""
+    return not backends.is_free_to_choose() or size >= least
 
 
 def require(condition: object, difference: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.interop._adapter import Adapter, parts_of
+from tsfast.interop._adapter import Adapter, is_enough, parts_of
 
 
 def _average(module: nn.Module) -> Any:
@@ -52,6 +52,9 @@ class Decomposition(Adapter):
     def probe_shapes(self, module: Any, batch: int, steps: int) -> list[tuple[int, ...]]:
         length = max(self.windows) + steps if steps else 2
         return [(batch, 3, length) if self.time_is_last else (batch, length, 3)]
+
+    def gains(self, module: Any, *inputs: Any) -> bool:
+        return not self.is_mirrored or is_enough(inputs[0].numel(), 2**14)
 
     def run(self, module: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         x = inputs[0].mT if self.time_is_last else inputs[0]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tsfast import ops
-from tsfast.interop._adapter import Adapter, is_float32, require
+from tsfast.interop._adapter import Adapter, is_enough, is_float32, require
 from tsfast.nn._plain import may_fuse, parameters
 
 
@@ -54,7 +54,9 @@ class ReversibleNorm(Adapter):
         return call(tensors[0], "norm"), call(tensors[1], "denorm")
 
     def gains(self, module: Any, *inputs: Any) -> bool:
-        return is_float32(inputs[0]) and may_fuse(inputs[0])
+        x = inputs[0]
+        is_easy = self.centre == "last" or x.shape[2] == 1  # For PyTorch's own operators.
+        return is_enough(x.numel(), 2**15 if is_easy else 2**13) and is_float32(x) and may_fuse(x)
 
     def run(self, module: Any, *inputs: Any) -> Tensor | None:
         x, mode = inputs

@@ -12,6 +12,7 @@ from tsfast import ops
 from tsfast.interop._adapter import (
     Adapter,
     has,
+    is_enough,
     is_float32,
     is_sequence_of,
     require,
@@ -186,7 +187,8 @@ class ClusteredLinear(Adapter):
         return call(*tensors, torch.tensor(clusters * tensors[0].shape[1])[: tensors[0].shape[1]])
 
     def gains(self, module: Any, *inputs: Any) -> bool:
-        return is_float32(inputs[0]) and inputs[0].shape[1] >= 4
+        batch, channels, _ = inputs[0].shape
+        return is_enough(channels * min(batch, 16), 64) and is_float32(inputs[0])
 
     def run(self, module: Any, *inputs: Any) -> Tensor | None:
         (x, clusters), table = inputs, module.linear_layers._modules

@@ -59,9 +59,9 @@ class _EncoderLayer(Block[Arguments]):
         check_number("attention_dropout", args.attention_dropout, 0, 1)
 
     def reference_is_faster(self, args: Arguments) -> bool:
-        """Where large products are all the work, or a head's weights would leave the cache."""
+        """Where large products are all the work, or PyTorch's tiled attention gains more."""
         batch, tokens, _ = args.x.shape
-        return tokens > 1024 or (
+        return tokens > (1024 if args.attention_dropout else 256) or (
             args.weights.widen.weight.numel() >= 2**20 and batch * tokens >= 512
         )
 
