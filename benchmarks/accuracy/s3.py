@@ -7,12 +7,11 @@ from torch import Tensor, nn
 from benchmarks.accuracy.common import data_folder, runs, scored, series, spread
 from benchmarks.tables import markdown
 from tsfast.nn import S3
-from tsfast.nn.convolution import TimeConvolution
 
 SEEDS, SEGMENTS = 5, (4, 8)
 ARMS = {"no S3": None, "frozen scores": False, "learned scores": True}
 SETS = ("ArrowHead", "BasicMotions", "GunPoint", "ItalyPowerDemand")
-STEPS, BATCH = 400, 16
+STEPS, BATCH, WIDTH = 300, 16, 32
 
 
 def _moved(s3: S3 | None) -> bool:
@@ -42,44 +41,43 @@ def _read(name: str, part: str) -> tuple[Tensor, list[str]]:
 
 
 class _Classifier(nn.Module):
+    """Dilated convolutions with batch norm, pooled over time by their mean and their maximum."""
+
     def __init__(self, channels: int, classes: int, learned: bool | None) -> None:
         super().__init__()
         self.s3 = None if learned is None else S3(segments_per_layer=SEGMENTS, learn_order=learned)
-        self.convolutions = nn.Sequential(
-            *(
-                TimeConvolution(channels, 16, 7),
-                nn.ReLU(),
-                TimeConvolution(16, 32, 5, 3),
-                nn.ReLU(),
-            ),
-            *(TimeConvolution(32, 32, 3, 9), nn.ReLU()),
-        )
-        self.head = nn.Linear(32, classes)
+        self.layers = nn.Sequential(nn.BatchNorm1d(2 * channels, affine=False))
+        for inputs, taps, dilation in ((2 * channels, 9, 1), (WIDTH, 5, 4), (WIDTH, 5, 12)):
+            convolution = nn.Conv1d(inputs, WIDTH, taps, padding="same", dilation=dilation)
+            self.layers.extend([convolution, nn.BatchNorm1d(WIDTH), nn.ReLU()])
+        self.head = nn.Linear(2 * WIDTH, classes)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.convolutions(x if self.s3 is None else self.s3(x)).mean(1))
+        x = (x if self.s3 is None else self.s3(x)).mT
+        maps = self.layers(torch.cat([x, x.diff(prepend=x[..., :1])], dim=1))
+        return self.head(torch.cat([maps.mean(2), maps.amax(2)], dim=1))
+
+
+def _trained(x: Tensor, y: Tensor, learned: bool | None, seed: int) -> _Classifier:
+    """For a fixed number of steps. These sets have no validation part, and nothing is chosen."""
+    torch.manual_seed(seed)
+    model = _Classifier(x.shape[2], int(y.max()) + 1, learned)
+    optimizer = torch.optim.Adam(model.parameters(), lr=3e-3, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+    for batch in torch.randint(len(x), (STEPS, BATCH), generator=torch.Generator().manual_seed(seed)):
+        optimizer.zero_grad()
+        F.cross_entropy(model(x[batch]), y[batch], label_smoothing=0.1).backward()
+        optimizer.step()
+        schedule.step()
+    return model.eval().requires_grad_(False)
 
 
 def _accuracy(name: str, learned: bool | None, seed: int) -> tuple[float, bool]:
-    """After a fixed number of steps. These sets have no validation part, and nothing is chosen."""
     (x, labels), (test_x, test_labels) = _read(name, "TRAIN"), _read(name, "TEST")
-    classes, mean, std = sorted(set(labels)), x.mean((0, 1)), x.std((0, 1))
+    classes = sorted(set(labels))
     y, test_y = (torch.tensor(list(map(classes.index, each))) for each in (labels, test_labels))
-    torch.manual_seed(seed)
-    model, generator = (
-        _Classifier(x.shape[2], len(classes), learned),
-        torch.Generator().manual_seed(seed),
-    )
-    optimizer = torch.optim.Adam(model.parameters(), lr=1e-2, fused=True)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-    for batch in torch.randint(len(x), (STEPS, BATCH), generator=generator):
-        optimizer.zero_grad()
-        F.cross_entropy(model((x[batch] - mean) / std), y[batch]).backward()
-        optimizer.step()
-        schedule.step()
-    return (model((test_x - mean) / std).argmax(1) == test_y).float().mean().item(), _moved(
-        model.s3
-    )
+    model = _trained(x, y, learned, seed)
+    return (model(test_x).argmax(1) == test_y).float().mean().item(), _moved(model.s3)
 
 
 def classification() -> str:

@@ -15,6 +15,9 @@ Reader = Callable[[], "Request"]
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A folder that `tsfast fit --out` wrote.")]
 Device = Annotated[str, Option(help="Such as cpu, cuda or cuda:1.")]
+AllowNegative = Annotated[
+    bool, Option("--allow-negative", help="Even for columns that were never negative.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Out = Annotated[Path | None, Option("--out", "-o", help="Write the CSV here, not to the terminal.")]
 
@@ -70,7 +73,7 @@ def reads_file(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         given = {parameter.name: arguments.pop(parameter.name) for parameter in (file, *options)}
-        for name in ("out", "plot"):
+        for name in ("out", "plot", "events"):
             target = arguments.get(name)
             if (
                 target

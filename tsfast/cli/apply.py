@@ -1,13 +1,25 @@
 """The commands that apply a saved model to a file."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 import tsfast
-from tsfast.cli._options import Device, Folder, Json, Out, Reader, numbers, reads_file
+from tsfast.cli._options import (
+    AllowNegative,
+    Device,
+    Folder,
+    Json,
+    Out,
+    Reader,
+    numbers,
+    reads_file,
+)
 from tsfast.cli._output import print_json, print_scores, write_csv
+
+_log = logging.getLogger("tsfast")
 
 
 @reads_file
@@ -17,13 +29,14 @@ def predict(
     out: Out = None,
     quantiles: Annotated[str | None, Option(help="For scacd, such as 0.05,0.95.")] = None,
     plot: Annotated[Path | None, Option(help="Also draw it, as .png, .svg or .pdf.")] = None,
+    allow_negative: AllowNegative = False,
     device: Device = "cpu",
 ) -> None:
     """Forecast the steps after the end of FILE, as CSV."""
     levels = numbers("--quantiles", quantiles, float) or []
     model = tsfast.load(folder, device=device)
     history = model._read(read())
-    parts = model._forecasts(history, levels)
+    parts = model._forecasts(history, levels, allow_negative)
     if plot is not None:
         wide = model._shaped_like(history._replace(long=None), parts)
         tsfast.data.plot_forecast(history.frame, wide, plot)
@@ -61,6 +74,22 @@ def upsample(folder: Folder, read: Reader, out: Out = None, device: Device = "cp
 
 
 @reads_file
-def anomalies(folder: Folder, read: Reader, out: Out = None, device: Device = "cpu") -> None:
-    """Score and rank each row of FILE by the model's error, as CSV."""
-    write_csv(tsfast.load(folder, device=device).anomalies(read()), out)
+def anomalies(
+    folder: Folder,
+    read: Reader,
+    out: Out = None,
+    events: Annotated[Path | None, Option(help="Also write the events here, as CSV.")] = None,
+    device: Device = "cpu",
+) -> None:
+    """Score and rank each row of FILE by how unusual the model's errors are, as CSV."""
+    from tsfast.training import anomalies
+
+    if events is not None and out is not None and events.resolve() == out.resolve():
+        raise ValueError(f"--events and --out must be two files; both are {out}")
+    rows = tsfast.load(folder, device=device).anomalies(read())
+    write_csv(rows, out)
+    found = anomalies.events(rows["score"])
+    for rank, start, end, peak, score in found.head(3).itertuples():
+        _log.info(f"event {rank} of {len(found)}: {start} to {end}, score {score:.1f} at {peak}")
+    if events is not None:
+        write_csv(found, events)

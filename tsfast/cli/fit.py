@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from tsfast.cli._options import Device, Json, Reader, names, numbers, reads_file
+from tsfast.cli._options import AllowNegative, Device, Json, Reader, names, numbers, reads_file
 from tsfast.cli._output import print_json, print_scores
 
 
@@ -44,6 +44,8 @@ def fit(
     lr: Annotated[float | None, Option(help="Adam's first learning rate.")] = None,
     lr_decay: Annotated[float | None, Option(help="Its factor for each epoch.")] = None,
     seed: Annotated[int | None, Option(help="Of the weights, the order and dropout.")] = None,
+    steady: Annotated[bool | None, Option(help="Hold the forecast near a linear one.")] = None,
+    allow_negative: AllowNegative = False,
     backend: Annotated[str | None, Option(help="auto, cpu, triton or reference.")] = None,
     device: Device = "cpu",
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep the model here.")] = None,
@@ -72,6 +74,8 @@ def fit(
         f"{report['backend']} backend, and kept epoch {report['best_epoch']}."
     )
     print_scores(model, report)
+    if "model_share" in report:
+        print(f"The model's share is {report['model_share']:.0%}, beside a linear forecast.")
     if "s3_order" in report:
         print(f"S3 order: {report['s3_order']}")
     print("The model was not saved; --out DIR saves it." if out is None else f"Saved in {out}.")

@@ -28,12 +28,19 @@ def check_split(split: str) -> None:
         )
 
 
-def _parts(split: str, rows: int, history: int, horizon: int) -> Parts:
+def part_ends(split: str, rows: int) -> tuple[int, int, int]:
     if split in NAMED_SPLITS:
-        train, validation, end = NAMED_SPLITS[split]
-    else:
-        first, _, last = map(int, split.split("/"))
-        train, validation, end = rows * first // 100, rows - rows * last // 100, rows
+        return NAMED_SPLITS[split]
+    first, _, last = map(int, split.split("/"))
+    return rows * first // 100, rows - rows * last // 100, rows
+
+
+def windows_fit(split: str, rows: int, history: int, horizon: int) -> bool:
+    return all(_parts(split, rows, history, horizon)[:3])
+
+
+def _parts(split: str, rows: int, history: int, horizon: int) -> Parts:
+    train, validation, end = part_ends(split, rows)
     bounds = ((history, train), (train, validation), (validation, end))
     starts = [range(begin - history, stop - history - horizon + 1) for begin, stop in bounds]
     return Parts(starts[0], starts[1], starts[2], train)
@@ -52,12 +59,12 @@ def split_windows(split: str, rows: int, history: int, horizon: int) -> Parts:
     else:
         sizes = range(rows + 1, 200 * (history + horizon + rows + 1))
         needed = sizes[
-            bisect.bisect(sizes, False, key=lambda n: all(_parts(split, n, history, horizon)[:3]))
+            bisect.bisect(sizes, False, key=lambda n: windows_fit(split, n, history, horizon))
         ]
     if rows < needed:
         window = f"{history} input and {horizon} target rows" if history else f"{horizon} rows"
         raise DataError(
             f"the data has {rows} rows, and at least {needed} are needed for windows of {window} "
-            f"in each part of the split {split}"
+            f"in each part of the split {split}; lower --seq-len or --pred-len, or change --split"
         )
     return parts

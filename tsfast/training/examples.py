@@ -18,6 +18,7 @@ class Batch(NamedTuple):
     extras: dict[str, Tensor]  # The model's keyword arguments.
     target: Tensor
     scored: Tensor | None  # Where the target counts, if not everywhere.
+    starts: Tensor
 
 
 def window_rows(settings: Settings) -> tuple[int, int]:
@@ -60,7 +61,7 @@ class Examples:
             extras["mask"] = shown if scored is None else shown & scored
             scored = ~shown if scored is None else ~shown & scored
             x = x * extras["mask"]
-        return Batch(x, extras, target, scored)
+        return Batch(x, extras, target, scored, starts)
 
     def _shown(self, starts: Tensor, seed: int) -> Tensor:
         """A function of the seed and the window alone, whatever the batch or the process."""

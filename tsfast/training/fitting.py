@@ -19,14 +19,14 @@ from tsfast.data import DataError
 from tsfast.data.reader import Request, Source, find_columns, read_table
 from tsfast.data.scaling import Scaler
 from tsfast.data.splits import Parts, split_windows
-from tsfast.data.timeline import step_seconds
+from tsfast.data.timeline import season_of, step_seconds
 from tsfast.models import SCACD, AdaWaveNet, DLinear, SCANet
-from tsfast.training import checkpoint, distributed
+from tsfast.training import checkpoint, distributed, metrics, sizing
 from tsfast.training.examples import Examples, window_rows
 from tsfast.training.loop import History, Progress, Trainer, seed_generators
 from tsfast.training.network import Network
-from tsfast.training.settings import Settings, resolve
-from tsfast.training.trained import TrainedModel
+from tsfast.training.settings import Settings, given_names, resolve
+from tsfast.training.trained import Finish, TrainedModel
 
 _log = logging.getLogger("tsfast")
 
@@ -55,6 +55,8 @@ def fit(
     lr: float | None = None,
     lr_decay: float | None = None,
     seed: int | None = None,
+    steady: bool | None = None,
+    allow_negative: bool = False,
     backend: str | None = None,
     device: str | torch.device = "cpu",
     out: str | os.PathLike[str] | None = None,
@@ -64,8 +66,9 @@ def fit(
 ) -> TrainedModel:
     """Train a model, keep its best epoch on validation, and score that on the test part.
 
-    What is left as None comes from the preset or the model's defaults. The scores are in the
-    result's `report`. Under `torchrun`, the processes train together.
+    What is left as None comes from the preset, or from the model's defaults as far as they suit
+    the data's length. The scores are in the result's `report`.
+    Under `torchrun`, the processes train together.
 
     Args:
         data: A file, a DataFrame, a Series or an array, as `tsfast.data.read` takes them.
@@ -82,11 +85,15 @@ def fit(
         epochs, patience: The most epochs, and how many without a better score end the run.
         batch_size: Over all processes together.
         lr, lr_decay: Adam's first learning rate, and its factor from one epoch to the next.
+        steady: Hold the forecast near a ridge regression's. It is the default for short data whose
+            `seq_len` is not given.
+        allow_negative: Even for a column that is never negative in the training part.
         out: A folder, where a checkpoint is kept after each epoch.
         resume, overwrite: Go on from the checkpoint in `out`, or replace it.
         progress: Called after each step with the epoch, the steps done and the epoch's steps.
     """
-    chosen, began = resolve(model, preset, locals()), time.perf_counter()
+    given = dict(locals())
+    wanted, began = resolve(model, preset, given), time.perf_counter()
     folder = None if out is None else Path(out)
     if resume and (overwrite or folder is None):
         raise ValueError("--resume needs --out, and excludes --overwrite")
@@ -105,7 +112,14 @@ def fit(
         stack.enter_context(torch.enable_grad())
         used, _ = backends.explain(torch.empty(0, device=team.device))
         frame = _read(data, columns, folder if resume else None)
-        trained, trainer = _prepare(frame, chosen, team)
+        season = season_of(frame.index)
+        sizes = sizing.chosen_for(wanted, given_names(model, preset, given), len(frame), season)
+        if resume and folder is not None and checkpoint.exists(folder):
+            sizes = _as_stored(sizes, given, folder)
+        elif sizes and team.rank == 0:
+            _log.info(f"chose for {len(frame)} rows: {sizing.as_flags(sizes)}")
+        chosen = dataclasses.replace(wanted, **sizes)
+        trained, trainer = _prepare(frame, chosen, team, season, allow_negative)
         _train(trained, trainer, _fingerprint(frame), folder, resume, progress)
         history = trainer.history
         trained.report = {
@@ -121,6 +135,8 @@ def fit(
                     history.best_epoch - 1
                 ]
             },
+            "chosen": sizes,
+            **_against_baseline(trainer),
             **trained._scores(frame, trainer.examples, trainer.parts.test, team),
             **({} if trained.s3 is None else {"s3_order": trained.s3.order()}),
             "seconds": time.perf_counter() - began,
@@ -143,8 +159,39 @@ def _read(data: Source | Request, columns: Sequence[str] | None, run: Path | Non
         raise DataError(f"cannot resume: {error}") from error
 
 
+def _as_stored(sizes: dict[str, Any], given: Mapping[str, Any], run: Path) -> dict[str, Any]:
+    """A run goes on with what was chosen at its start, perhaps by another release."""
+    with checkpoint.blaming(run):
+        stored = Settings(**checkpoint.read_manifest(run)["settings"])
+    names = ("seq_len", "pred_len", "batch_size", "lr_decay", "steady")
+    return sizes | {name: getattr(stored, name) for name in names if given[name] is None}
+
+
+def _against_baseline(trainer: Trainer) -> dict[str, Any]:
+    """On validation. It warns if the model is the worse."""
+    network, rest = trainer.network, (trainer.examples, trainer.parts.validation, trainer.team)
+    with network.alone():
+        own = metrics.score(network, *rest, draws=0)["mse"]
+    baseline = metrics.score_baseline(network, *rest, trainer.season)
+    report = {"validation_baseline": {"mse": baseline["mse"], "beaten": own <= baseline["mse"]}}
+    remedy = "; --steady holds it near a safer forecast" * (trainer.settings.task == "forecast")
+    if network.steadying is not None:
+        report["model_share"] = share = float(network.steadying.share)  # type: ignore[assignment]
+        remedy = f"; it is {share:.0%} of the forecast, and a linear map is the rest"
+    if own > baseline["mse"]:
+        _log.warning(
+            f"the model loses to {baseline['name']} on validation, with an MSE of {own:.4g} "
+            f"against {baseline['mse']:.4g}{remedy}"
+        )
+    return report
+
+
 def _prepare(
-    frame: pd.DataFrame, settings: Settings, team: distributed.Team
+    frame: pd.DataFrame,
+    settings: Settings,
+    team: distributed.Team,
+    season: int,
+    allow_negative: bool,
 ) -> tuple[TrainedModel, Trainer]:
     columns = list(frame.columns)
     if settings.target:
@@ -165,10 +212,20 @@ def _prepare(
     )
     if independent and 0 < len(settings.target) < len(columns):
         _log.warning(f"{settings.model} forecasts each column alone, so only the target informs it")
+    never_negative = frame.iloc[: parts.train_rows].min() >= 0
+    counts = [] if allow_negative else list(frame.columns[never_negative])
     reading = frame.attrs["reading"]
     timing = reading["frequency"], step_seconds(frame.index)
-    trained = TrainedModel(network.to(team.device), settings, scaler, columns, *timing, reading)
-    return trained, Trainer(network, examples, parts, team)
+    trained = TrainedModel(
+        network.to(team.device),
+        settings,
+        scaler,
+        columns,
+        *timing,
+        reading,
+        Finish(counts, adapts=True),
+    )
+    return trained, Trainer(network, examples, parts, team, season)
 
 
 def _fingerprint(frame: pd.DataFrame) -> str:
@@ -189,7 +246,7 @@ def _train(
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()  # Fail now, and not after the first epoch.
         if resume and checkpoint.exists(folder):
-            _restore(trainer, fingerprint, folder)
+            trained._finish = _restore(trainer, fingerprint, folder)
         elif resume:
             _log.warning(f"{folder} has no checkpoint yet, so the run starts from the beginning")
         _check_same_start(trainer)
@@ -210,7 +267,7 @@ def _check_same_start(trainer: Trainer) -> None:
         raise ValueError("--resume needs a folder that every process can read")
 
 
-def _restore(trainer: Trainer, fingerprint: str, folder: Path) -> None:
+def _restore(trainer: Trainer, fingerprint: str, folder: Path) -> Finish:
     manifest = checkpoint.read_manifest(folder)
     if "run" not in manifest:
         raise checkpoint.CheckpointError(f"the model in {folder} was saved without a run to resume")
@@ -231,3 +288,4 @@ def _restore(trainer: Trainer, fingerprint: str, folder: Path) -> None:
     trainer.best = checkpoint.read_tensors(folder, manifest, "weights")
     with checkpoint.blaming(folder):
         trainer.load_state_dict(checkpoint.read_tensors(folder, manifest, "training"))
+        return Finish(**manifest.get("finish", {}))

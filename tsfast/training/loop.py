@@ -43,12 +43,17 @@ class History:
 class Trainer:
     """Each epoch seeds itself, so a run can go on from its weights, optimizer and history alone."""
 
-    def __init__(self, network: Network, examples: Examples, parts: Parts, team: Team) -> None:
+    def __init__(
+        self, network: Network, examples: Examples, parts: Parts, team: Team, season: int
+    ) -> None:
         self.network, self.examples, self.parts, self.team = network, examples, parts, team
         self.settings = examples.settings
         self.optimizer = Adam(network)
         self.history = History()
         self.best: dict[str, Tensor] = {}
+        self.season = season = season if season <= self.settings.seq_len else 1
+        if network.steadying is not None:
+            network.steadying.fit_linear(examples, parts, season, lambda b: network.chosen(b.x))
         self._loss = team.wrap(network)
 
     @property
@@ -84,10 +89,14 @@ class Trainer:
                 progress(epoch, len(losses), len(chunks))
         loss = float(self.team.total(torch.stack(losses).mean()))
         metric, draws = ("crps", _VALIDATION_DRAWS) if settings.loss == "crps" else ("mse", 0)
-        scores = score(self.network, self.examples, self.parts.validation, self.team, draws=draws)
+        with self.network.alone():
+            scores = score(
+                self.network, self.examples, self.parts.validation, self.team, draws=draws
+            )
         history.train.append(loss if math.isfinite(loss) else None)
         history.validation.append(scores[metric] if math.isfinite(scores[metric]) else None)
         if history.best_epoch == epoch:
+            self._steady()
             self.best = {name: t.clone() for name, t in self.network.state_dict().items()}
             if settings.loss == "crps":
                 self.best["model.spread"] = self._calibrated_spread()
@@ -96,6 +105,16 @@ class Trainer:
                 f"epoch {epoch}: training {settings.loss} {loss:.4f}, validation {metric} "
                 f"{scores[metric]:.4f}{' (best)' * (history.best_epoch == epoch)}, "
                 f"{time.perf_counter() - began:.1f} s"
+            )
+
+    def _steady(self) -> None:
+        network = self.network
+        if network.steadying is not None:
+            network.steadying.fit_share(
+                self.examples,
+                self.parts.validation,
+                self.season,
+                lambda batch: (network.chosen(batch.x), network.unsteadied(batch.x, batch.extras)),
             )
 
     def _calibrated_spread(self) -> Tensor:

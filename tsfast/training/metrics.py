@@ -10,6 +10,7 @@ from tsfast.models import SCACD
 from tsfast.nn.interpolation import fill_linearly, upsample_linearly
 from tsfast.training.distributed import Team
 from tsfast.training.examples import Batch, Examples
+from tsfast.training.intervals import factors_for, quantiles, widened
 from tsfast.training.losses import crps
 from tsfast.training.network import Network
 from tsfast.training.settings import Settings
@@ -36,10 +37,13 @@ def _means(
         with torch.no_grad():
             named = terms(batch)
         scored = torch.ones_like(batch.target) if batch.scored is None else batch.scored
-        rows = [(term * scored).sum(1).sum(0, dtype=torch.float64) for term in named.values()]
-        count = scored.sum((0, 1), dtype=torch.float64)
+        # Totals are float64, which not every device has.
+        rows = [
+            (term * scored.to(term.device)).sum(1).cpu().double().sum(0) for term in named.values()
+        ]
+        count = scored.sum(1).cpu().double().sum(0)
         total = total + torch.stack([*rows, count, torch.full_like(count, len(batch.x))])
-    *sums, count, windows = team.total(total).cpu()
+    *sums, count, windows = (total if team.size == 1 else team.total(total.to(team.device))).cpu()
     if not count.any():
         raise ValueError("a part of the split has no observed value to score")
     return dict(zip(named, sums, strict=True)), count, int(windows[0])
@@ -49,7 +53,7 @@ def _point_terms(y: Tensor, target: Tensor) -> dict[str, Tensor]:
     error = y - target
     terms = {"mse": error.square(), "mae": error.abs()}
     if target.shape[1] == 1:
-        y, target = y.double(), target.double()
+        y, target = y.cpu().double(), target.cpu().double()
         terms |= {"y": y, "t": target, "yy": y * y, "tt": target * target, "yt": y * target}
     return terms
 
@@ -70,6 +74,10 @@ def _summary(sums: dict[str, Tensor], count: Tensor, windows: int) -> dict[str, 
     return {**scores, "windows": windows, "column_mae": by_column}
 
 
+def floored(y: Tensor, floor: Tensor | None) -> Tensor:
+    return y if floor is None else y.maximum(floor)
+
+
 def score(
     network: Network,
     examples: Examples,
@@ -78,32 +86,33 @@ def score(
     *,
     draws: int = TEST_DRAWS,
     batch_size: int | None = None,
+    floor: Tensor | None = None,
+    adapts: bool = False,
 ) -> dict[str, Any]:
-    """On the standardised scale. A model that samples also gets CRPS and coverage, from `draws`."""
+    """On the standardised scale. A model that samples also gets CRPS and coverage, from `draws`.
+
+    Args:
+        floor: Each column's least forecast.
+        adapts: The intervals' widths follow the errors so far.
+    """
+    network.eval()
     samples = isinstance(network.model, SCACD) and draws > 0
+    factors = factors_for(network, examples, starts) if samples and adapts else None
 
     def terms(batch: Batch) -> dict[str, Tensor]:
-        named = _point_terms(network.predict(batch.x, batch.extras), batch.target)
+        named = _point_terms(floored(network.predict(batch.x, batch.extras), floor), batch.target)
         if samples:
             drawn = network.sample(batch.x, draws, seed=0)
+            if factors is not None:
+                drawn = widened(drawn, factors[(batch.starts - starts.start) // starts.step])
+            drawn = floored(drawn, floor)
             low, high = quantiles(drawn, [0.05, 0.95])
             named["crps"] = crps(drawn, batch.target)
             named["coverage_90"] = ((low <= batch.target) & (batch.target <= high)).float()
         return named
 
-    network.eval()
     source = batches(examples, starts, team, batch_size, draws if samples else 1)
     return _summary(*_means(terms, source, team))
-
-
-def quantiles(draws: Tensor, levels: list[float]) -> list[Tensor]:
-    """Over axis 1. The k-th of n sorted draws stands at k / (n + 1), so coverage has no bias."""
-    ordered, count = draws.movedim(1, -1).contiguous().sort().values, draws.shape[1]
-    places = [min(max(level * (count + 1) - 1, 0), count - 1) for level in levels]
-    return [
-        ordered[..., int(place)].lerp(ordered[..., min(int(place) + 1, count - 1)], place % 1)
-        for place in places
-    ]
 
 
 def score_baseline(

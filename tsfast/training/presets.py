@@ -58,3 +58,6 @@ PRESETS: dict[str, dict[str, Options]] = {model: dict(_PROBLEMS) for model in RE
 for _name, _problem in _PROBLEMS.items():
     PRESETS["scacd"][_name] = {**_problem, **_SCACD[_name]}
     PRESETS["scanet"][f"{_name}-mixed"] = {**_problem, "settings": {"mode": "mixed"}}
+for _model in ("scinet", "adawavenet", "scanet", "scacd"):  # DLinear stays the plain yardstick.
+    for _name in {"ili-24", "ili-24-mixed"} & set(PRESETS[_model]):
+        PRESETS[_model][_name] = {**PRESETS[_model][_name], "steady": True}

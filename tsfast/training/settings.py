@@ -42,6 +42,7 @@ class Settings:
     lr: float = 1e-3
     lr_decay: float = 0.8
     seed: int = 0
+    steady: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -67,6 +68,8 @@ class Settings:
             raise ValueError(f"the task {self.task} needs the model adawavenet; got {self.model}")
         if self.task != "forecast" and (self.s3 or self.target):
             raise ValueError(f"s3 and target serve the task forecast alone; got {self.task}")
+        if self.task != "forecast" and self.steady:
+            raise ValueError(f"steady serves the task forecast alone; got {self.task}")
         if self.task == "upsample" and self.seq_len % self.ratio:
             raise ValueError(f"ratio must divide seq_len={self.seq_len}; got {self.ratio}")
 
@@ -85,6 +88,12 @@ def resolve(model: str, preset: str | None, given: Mapping[str, Any]) -> Setting
     chosen = {name: value for layer in layers for name, value in layer.items() if name in known}
     checked = Settings(**{**chosen, "model": model})
     return replace(checked, settings=_model_settings(model, _own_settings(layers)))
+
+
+def given_names(model: str, preset: str | None, given: Mapping[str, Any]) -> set[str]:
+    """The settings that the caller or the preset has fixed."""
+    named = {name for name, value in given.items() if value is not None}
+    return named.union(PRESETS[model][preset] if preset else ())
 
 
 def _own_settings(layers: list[dict[str, Any]]) -> dict[str, Any]:

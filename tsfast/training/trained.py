@@ -22,7 +22,7 @@ from tsfast.models import SCACD
 from tsfast.nn import S3
 from tsfast.nn.interpolation import fill_linearly
 from tsfast.ops._checks import check_int, check_number
-from tsfast.training import checkpoint, metrics
+from tsfast.training import anomalies, checkpoint, intervals, metrics
 from tsfast.training.distributed import Team, checked_device
 from tsfast.training.examples import Examples, window_rows
 from tsfast.training.network import Network
@@ -31,6 +31,14 @@ from tsfast.training.settings import Settings
 _FORECAST_DRAWS = 1000
 _WINDOWS_PER_BATCH = 64
 _log = logging.getLogger("tsfast")
+
+
+@dataclasses.dataclass(frozen=True)
+class Finish:
+    """What is done to the network's results. A checkpoint of format 1 has the defaults."""
+
+    non_negative: Sequence[str] = ()  # Columns.
+    adapts: bool = False  # The intervals' widths follow the errors so far.
 
 
 class TrainedModel:
@@ -53,7 +61,9 @@ class TrainedModel:
         frequency: str | None,
         step_seconds: float | None,
         reading: dict[str, Any] | None = None,
+        finish: Finish | None = None,
     ) -> None:
+        self._finish = finish or Finish()
         self.columns, self.frequency = columns, frequency
         self.report: dict[str, Any] = {}
         self._network, self._settings, self._scaler = network, settings, scaler
@@ -71,13 +81,24 @@ class TrainedModel:
         """The layers in front of `module`, if there are any."""
         return self._network.s3
 
-    def predict(self, data: Source | Request, *, quantiles: Sequence[float] = ()) -> pd.DataFrame:
-        """The steps after the end of `data`. SCACD adds a column `<name>_q<level>` per quantile."""
+    def predict(
+        self,
+        data: Source | Request,
+        *,
+        quantiles: Sequence[float] = (),
+        allow_negative: bool = False,
+    ) -> pd.DataFrame:
+        """The steps after the end of `data`. SCACD adds a column `<name>_q<level>` per quantile.
+
+        A column that was never negative in training stays so, unless `allow_negative`.
+        """
         table = self._read(data)
-        return self._shaped_like(table, self._forecasts(table, quantiles))
+        return self._shaped_like(table, self._forecasts(table, quantiles, allow_negative))
 
     @torch.no_grad()
-    def _forecasts(self, table: Table, quantiles: Sequence[float]) -> dict[str, pd.DataFrame]:
+    def _forecasts(
+        self, table: Table, quantiles: Sequence[float], allow_negative: bool
+    ) -> dict[str, pd.DataFrame]:
         """By the suffix of their columns."""
         for level in quantiles:
             check_number("each of quantiles", level, 0.001, 0.999)
@@ -94,11 +115,19 @@ class TrainedModel:
             features = timeline.calendar_features(frame.index[-seq_len:].append(future))
             extras["calendar"] = torch.from_numpy(features)[None].to(x.device)
         y = self._network.predict(x, extras)[0]
-        parts = {"": self._in_own_units(y, future[-len(y) :])}
+        parts = {"": self._in_own_units(y, future[-len(y) :], allow_negative)}
         if quantiles:
             draws = self._network.sample(x, _FORECAST_DRAWS, seed=0)
-            for level, y in zip(quantiles, metrics.quantiles(draws, list(quantiles)), strict=True):
-                parts[f"_q{level:g}"] = self._in_own_units(y[0], future)
+            if self._finish.adapts:
+                last = range(len(frame) - seq_len, len(frame) - seq_len + 1)
+                examples = self._examples_beyond(frame, future)
+                draws = intervals.widened(
+                    draws, intervals.factors_for(self._network, examples, last)
+                )
+            for level, y in zip(
+                quantiles, intervals.quantiles(draws, list(quantiles)), strict=True
+            ):
+                parts[f"_q{level:g}"] = self._in_own_units(y[0], future, allow_negative)
         return parts
 
     def evaluate(
@@ -133,33 +162,26 @@ class TrainedModel:
         result.iloc[::ratio] = np.where(frame.notna(), frame, result.iloc[::ratio])
         return self._shaped_like(table, {"": result})
 
-    @torch.no_grad()
     def anomalies(self, data: Source | Request) -> pd.DataFrame:
         """Each row's `score`, and its `rank`, where 1 is the most anomalous.
 
-        The score is the mean squared standardised error of all the forecasts of that row. The first
-        `seq_len` rows have none, nor has a row without values.
+        The score says how unusual the errors of the row's forecasts are, alone or with the rows
+        around it, in robust standard deviations. The first `seq_len` rows have none, nor has a row
+        without values. `events` groups the high ones.
         """
-        history, horizon = self._settings.seq_len, self._settings.pred_len
         table = self._read(data)
-        frame = self._matched(table, "forecast", history + 1)
-        future = timeline.following(frame.index, horizon, table.frequency)
-        longer = frame.reindex(frame.index.append(future))
-        examples = Examples(longer, self._scaler, self._settings, self._device)
-        sums, first = torch.zeros(2, len(longer), dtype=torch.float64), history + horizon
-        for batch in metrics.batches(examples, range(len(frame) - history), Team(self._device)):
-            assert batch.scored is not None
-            errors = (self._network.predict(batch.x, batch.extras) - batch.target).square()
-            terms = (
-                torch.stack([(errors * batch.scored).sum(2), batch.scored.sum(2)]).cpu().double()
-            )
-            count, steps = terms.shape[1:]
-            rows = first + torch.arange(count)[:, None] + torch.arange(-steps, 0)
-            sums.index_add_(1, rows.flatten(), terms.flatten(1))
-            first += count
-        scores = pd.Series((sums[0] / sums[1])[: len(frame)].numpy(), frame.index)
+        frame = self._matched(table, "forecast", self._settings.seq_len + 1)
+        future = timeline.following(frame.index, self._settings.pred_len, table.frequency)
+        examples = self._examples_beyond(frame, future)
+        errors = anomalies.forecast_errors(self._network, examples, len(frame))
+        values = self._scaler.standardise(frame)[0][:, self._places]
+        scores = pd.Series(anomalies.scores(values, errors), frame.index)
         ranks = scores.rank(ascending=False, method="min").astype("Int64")
         return pd.DataFrame({"score": scores, "rank": ranks})
+
+    def events(self, data: Source | Request) -> pd.DataFrame:
+        """Stretches of anomalous rows, the strongest first: `start`, `end`, `peak` and `score`."""
+        return anomalies.events(self.anomalies(data)["score"])
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a checkpoint that `tsfast.load` opens."""
@@ -179,6 +201,7 @@ class TrainedModel:
             "frequency": self.frequency,
             "step_seconds": self._step_seconds,
             "reading": self._reading,
+            "finish": dataclasses.asdict(self._finish),
             "scaler": {"mean": self._scaler.mean.tolist(), "std": self._scaler.std.tolist()},
         }
 
@@ -219,11 +242,25 @@ class TrainedModel:
         values, observed = map(torch.from_numpy, self._scaler.standardise(frame))
         return values.to(self._device), observed.to(self._device)
 
-    def _in_own_units(self, y: Tensor, index: pd.Index) -> pd.DataFrame:
+    def _in_own_units(
+        self, y: Tensor, index: pd.Index, allow_negative: bool = False
+    ) -> pd.DataFrame:
         if not y.isfinite().all():
             raise FloatingPointError("the data is so far from the training data that it overflows")
         mean, std = self._scaler.mean[self._places], self._scaler.std[self._places]
-        return pd.DataFrame(y.cpu().double().numpy() * std + mean, index, self._targets)
+        values = y.cpu().double().numpy() * std + mean
+        return pd.DataFrame(
+            values if allow_negative else np.maximum(values, self._least), index, self._targets
+        )
+
+    @property
+    def _least(self) -> np.ndarray:
+        return np.where(np.isin(self._targets, self._finish.non_negative), 0.0, -np.inf)
+
+    def _examples_beyond(self, frame: pd.DataFrame, future: pd.Index) -> Examples:
+        """With a window for each row, though the last ones' targets are missing."""
+        longer = frame.reindex(frame.index.append(future))
+        return Examples(longer, self._scaler, self._settings, self._device)
 
     @torch.no_grad()
     def _overlapped(self, values: Tensor, observed: Tensor | None, ratio: int) -> Tensor:
@@ -256,7 +293,13 @@ class TrainedModel:
         batch_size: int | None = None,
     ) -> dict[str, Any]:
         network, season = self._network, timeline.season_of(frame.index)
-        test = metrics.score(network, examples, starts, team, batch_size=batch_size)
+        floor = (self._least - self._scaler.mean[self._places]) / self._scaler.std[self._places]
+        test = metrics.score(
+            *(network, examples, starts, team),
+            batch_size=batch_size,
+            floor=torch.from_numpy(floor).float().to(team.device),
+            adapts=self._finish.adapts,
+        )
         baseline = metrics.score_baseline(network, examples, starts, team, season)
         for scores in (test, baseline):
             columns = zip(self._targets, self._places, scores.pop("column_mae"), strict=True)
@@ -278,4 +321,7 @@ def load(folder: str | os.PathLike[str], *, device: str | torch.device = "cpu") 
         network = Network(settings, columns)
         network.load_state_dict(checkpoint.read_tensors(path, manifest, "weights"))
         timing = manifest["frequency"], manifest["step_seconds"], checkpoint.reading_of(manifest)
-    return TrainedModel(network.to(target).eval(), settings, Scaler(mean, std), columns, *timing)
+        finish = Finish(**manifest["finish"]) if manifest["format_version"] > 1 else Finish()
+    return TrainedModel(
+        network.to(target).eval(), settings, Scaler(mean, std), columns, *timing, finish
+    )

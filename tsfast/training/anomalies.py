@@ -1,0 +1,117 @@
+"""How unusual each row's forecast errors are, and the events that the unusual rows form.
+
+Some rows are always hard to forecast, such as the upstroke of a pulse. So an error is measured
+against the usual error of the rows that come after similar ones. Those ratios are averaged over
+spans of several lengths, and a row's score is that of its most unusual span, in robust standard
+deviations. A long span that is far smoother than usual counts too, as a stuck sensor's is.
+"""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from tsfast.training import metrics
+from tsfast.training.distributed import Team
+from tsfast.training.examples import Examples
+from tsfast.training.network import Network
+
+EVENT_SCORE = 4.0
+_SPANS = (1, 3, 9, 27, 81)
+_LONG_SPAN = 27
+_CONTEXT, _NEIGHBOURS, _MOST_CANDIDATES = 32, 24, 4096
+
+
+@torch.no_grad()
+def forecast_errors(network: Network, examples: Examples, rows: int) -> np.ndarray:
+    """`[2, rows, columns]`: each row's squared error in its last forecast, and its mean in all.
+
+    `examples` must reach a horizon beyond the `rows`. NaN stands for no forecast or value.
+    """
+    settings, columns = examples.settings, examples.targets.shape[2]
+    sums = torch.zeros(4, rows + settings.pred_len, columns)
+    for batch in metrics.batches(examples, range(rows - settings.seq_len), Team(examples.device)):
+        assert batch.scored is not None
+        errors = (network.predict(batch.x, batch.extras) - batch.target).square()
+        terms = torch.stack([errors * batch.scored, batch.scored.to(errors)]).cpu()
+        ends = batch.starts.cpu()[:, None] + settings.seq_len + settings.pred_len
+        places = ends + torch.arange(-errors.shape[1], 0)
+        sums[:2].index_add_(1, places[:, 0], terms[:, :, 0])
+        sums[2:].index_add_(1, places.flatten(), terms.flatten(1, 2))
+    return (sums[::2] / sums[1::2])[:, :rows].double().numpy()
+
+
+def scores(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """From `[rows, columns]` standardised values and `forecast_errors`."""
+    best = np.full(len(values), np.nan)
+    for column, own in zip(values.T, np.sqrt(errors).transpose(2, 0, 1), strict=True):
+        rows = np.flatnonzero(np.isfinite(own).all(0))
+        if len(rows) < 2:
+            best[rows] = np.fmax(best[rows], 0)
+            continue
+        neighbours = _after_similar(column, rows)
+        for error in own[:, rows]:
+            best[rows] = np.fmax(best[rows], _too_large(_against_usual(error, neighbours)))
+        bends = np.abs(np.diff(column, 2, prepend=column[:2]))[rows]
+        best[rows] = np.fmax(best[rows], _too_small(_against_usual(bends, neighbours)))
+    return best
+
+
+def _after_similar(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For each of `rows`, the places in it of rows elsewhere that follow the most similar shape."""
+    padded = torch.from_numpy(np.pad(column, (_CONTEXT, 0), mode="edge")).float()
+    shapes = padded.unfold(0, _CONTEXT, 1)[rows]
+    shapes = shapes - shapes.mean(1, keepdim=True)
+    places = torch.arange(len(rows))
+    candidates = places[:: len(rows) // _MOST_CANDIDATES | 1]
+    count, found = max(min(_NEIGHBOURS, len(candidates) // 4), 1), []
+    for chunk in places.split(1024):
+        distances = torch.cdist(shapes[chunk], shapes[candidates])
+        distances += 1e6 * ((chunk[:, None] - candidates).abs() <= max(_SPANS))
+        found.append(candidates[distances.topk(count, largest=False).indices])
+    return torch.cat(found).numpy()
+
+
+def _against_usual(sizes: np.ndarray, neighbours: np.ndarray) -> pd.Series:
+    floor = 0.2 * np.median(sizes) + 1e-4
+    return pd.Series((sizes + floor) / (np.median(sizes[neighbours], axis=1) + floor))
+
+
+def _deviations(level: pd.Series) -> np.ndarray:
+    """Above the median, in the standard deviations that the upper decile implies."""
+    middle, high = level.quantile([0.5, 0.9])
+    return (level.to_numpy() - middle) / (max(high - middle, 0.02) / 1.28)
+
+
+def _too_large(ratio: pd.Series) -> np.ndarray:
+    best = np.zeros(len(ratio))
+    for span in (span for span in _SPANS if span == 1 or 8 * span <= len(ratio)):
+        around = ratio.rolling(span, 1, center=True)
+        # Of the rows that share an unusual span, the one with the largest error leads.
+        lead = 0.8 + 0.2 * (ratio / around.max()).to_numpy()
+        best = np.maximum(best, lead * _deviations(around.mean() ** 0.5))
+    return best
+
+
+def _too_small(ratio: pd.Series) -> np.ndarray:
+    spans = [span for span in _SPANS if _LONG_SPAN <= span <= len(ratio) / 8]
+    levels = (-ratio.apply(np.log).rolling(span, center=True).mean() for span in spans)
+    return np.fmax.reduce([np.zeros(len(ratio)), *map(_deviations, levels)])
+
+
+def events(score: pd.Series) -> pd.DataFrame:
+    """Stretches of high scores, the strongest first. Each reaches down to half its peak's score."""
+    left, found = score.fillna(0).to_numpy().copy(), []
+    while left[peak := int(left.argmax())] >= EVENT_SCORE:
+        strength, ends = left[peak], []
+        for way in (-1, 1):
+            end = peak
+            while len(ahead := np.flatnonzero(left[end::way][1:9] >= strength / 2)):
+                end += way * (int(ahead[-1]) + 1)
+            ends.append(end)
+        found.append((*score.index[[*ends, peak]], strength))
+        for way, end in zip((-1, 1), ends, strict=True):  # Its flanks are no events of their own.
+            while len(ahead := np.flatnonzero(left[end::way][1:9] >= EVENT_SCORE)):
+                end += way * (int(ahead[-1]) + 1)
+            left[min(peak, end) : max(peak, end) + 1] = 0
+    ranks = pd.RangeIndex(1, len(found) + 1, name="rank")
+    return pd.DataFrame(found, ranks, ["start", "end", "peak", "score"])
