@@ -4,18 +4,22 @@ import argparse
 
 import torch
 
-from benchmarks.accuracy import anomalies, forecasting, reconstruction, s3, scinet
+from benchmarks.accuracy import anomalies, forecasting, reconstruction, s3, scinet, short
 from benchmarks.tables import publish
 
 STUDIES = {
+    "short": short.without_options,
+    "seeds": short.seeds,
     "scinet": scinet.short_horizons,
     "forecasting": forecasting.all_channels,
+    "long-inputs": forecasting.long_inputs,
     "scacd": forecasting.one_channel,
     "reconstruction": reconstruction.study,
     "ablations": scinet.ablations,
     "s3-forecasting": s3.forecasting,
     "s3-classification": s3.classification,
     "anomalies": anomalies.study,
+    "planted": anomalies.planted,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -34,6 +34,17 @@ def all_channels() -> str:
     return markdown(rows, labels=2)
 
 
+def long_inputs() -> str:
+    """AdaWaveNet's paper gives its model an input as long as the horizon."""
+    rows = [["input and horizon", "DLinear", "AdaWaveNet", "paper"]]
+    for problem, paper in zip(PROBLEMS[1:4], MODELS["AdaWaveNet"][2][1:], strict=False):
+        steps = int(problem.split("-")[1])
+        models = ("dlinear", "adawavenet")
+        done = (runs(series("etth1"), model, 1, preset=problem, seq_len=steps) for model in models)
+        rows.append([str(steps), *map(scored, done), f"{paper:.3f}"])
+    return markdown(rows)
+
+
 def one_channel() -> str:
     rows = [
         ["problem", "input", "seeds", "naive", "DLinear", "SCACD", "paper", "CRPS", "90% coverage"]

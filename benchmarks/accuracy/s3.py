@@ -64,7 +64,9 @@ def _trained(x: Tensor, y: Tensor, learned: bool | None, seed: int) -> _Classifi
     model = _Classifier(x.shape[2], int(y.max()) + 1, learned)
     optimizer = torch.optim.Adam(model.parameters(), lr=3e-3, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-    for batch in torch.randint(len(x), (STEPS, BATCH), generator=torch.Generator().manual_seed(seed)):
+    for batch in torch.randint(
+        len(x), (STEPS, BATCH), generator=torch.Generator().manual_seed(seed)
+    ):
         optimizer.zero_grad()
         F.cross_entropy(model(x[batch]), y[batch], label_smoothing=0.1).backward()
         optimizer.step()

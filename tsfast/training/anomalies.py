@@ -18,6 +18,7 @@ from tsfast.training.network import Network
 EVENT_SCORE = 4.0
 _SPANS = (1, 3, 9, 27, 81)
 _LONG_SPAN = 27
+_GAP = 8
 _CONTEXT, _NEIGHBOURS, _MOST_CANDIDATES = 32, 24, 4096
 
 
@@ -49,7 +50,9 @@ def scores(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
             best[rows] = np.fmax(best[rows], 0)
             continue
         neighbours = _after_similar(column, rows)
-        for error in own[:, rows]:
+        last, mean = own[:, rows]
+        # After a lasting change, large errors may be the usual ones. Their onset still is not.
+        for error in (last, mean, np.abs(np.diff(last, prepend=last[0]))):
             best[rows] = np.fmax(best[rows], _too_large(_against_usual(error, neighbours)))
         bends = np.abs(np.diff(column, 2, prepend=column[:2]))[rows]
         best[rows] = np.fmax(best[rows], _too_small(_against_usual(bends, neighbours)))
@@ -102,16 +105,19 @@ def events(score: pd.Series) -> pd.DataFrame:
     """Stretches of high scores, the strongest first. Each reaches down to half its peak's score."""
     left, found = score.fillna(0).to_numpy().copy(), []
     while left[peak := int(left.argmax())] >= EVENT_SCORE:
-        strength, ends = left[peak], []
-        for way in (-1, 1):
-            end = peak
-            while len(ahead := np.flatnonzero(left[end::way][1:9] >= strength / 2)):
-                end += way * (int(ahead[-1]) + 1)
-            ends.append(end)
-        found.append((*score.index[[*ends, peak]], strength))
-        for way, end in zip((-1, 1), ends, strict=True):  # Its flanks are no events of their own.
-            while len(ahead := np.flatnonzero(left[end::way][1:9] >= EVENT_SCORE)):
-                end += way * (int(ahead[-1]) + 1)
-            left[min(peak, end) : max(peak, end) + 1] = 0
+        strength = left[peak]
+        first, last = (_reach(left, peak, way, strength / 2, np.inf) for way in (-1, 1))
+        found.append((*score.index[[first, last, peak]], strength))
+        flanks = EVENT_SCORE, strength / 2  # They are no events of their own.
+        left[_reach(left, first, -1, *flanks) : _reach(left, last, 1, *flanks) + 1] = 0
     ranks = pd.RangeIndex(1, len(found) + 1, name="rank")
     return pd.DataFrame(found, ranks, ["start", "end", "peak", "score"])
+
+
+def _reach(score: np.ndarray, row: int, way: int, least: float, most: float) -> int:
+    """How far scores of at least `least` go on, over short gaps, and before any of `most`."""
+    while True:
+        ahead = score[row::way][1 : _GAP + 1]
+        if not (ahead >= least).any() or (ahead >= most).any():
+            return row
+        row += way * (int(np.flatnonzero(ahead >= least)[-1]) + 1)

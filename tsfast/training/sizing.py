@@ -11,6 +11,7 @@ from tsfast.training.settings import Settings
 
 LEAST_ROWS = 30
 _LEAST_INPUT = 8  # What SCINet's three levels need.
+_LEAST_WINDOWS = 32  # To train on.
 _SMALL_ROWS = 5000
 # The recipes' rates of decay and their patience were set on epochs of at least this many steps.
 _STEPS_PER_EPOCH = 50
@@ -25,7 +26,9 @@ def chosen_for(
         return {}
     chosen: dict[str, Any] = {}
     history, horizon = window_rows(settings)
-    if not windows_fit(settings.split, rows, history, horizon):
+    training = part_ends(settings.split, rows)[0]
+    is_starved = "seq_len" not in given and training - history - horizon < _LEAST_WINDOWS
+    if is_starved or not windows_fit(settings.split, rows, history, horizon):
         chosen = _sizes(settings, given, rows, season)
         if settings.task == "forecast":
             history, horizon = chosen.get("seq_len", history), chosen.get("pred_len", horizon)
@@ -33,7 +36,7 @@ def chosen_for(
             horizon = chosen.get("seq_len", horizon)
     if settings.task == "forecast" and rows < _SMALL_ROWS and "seq_len" not in given:
         chosen["steady"] = True
-    windows = part_ends(settings.split, rows)[0] - history - horizon + 1
+    windows = training - history - horizon + 1
     if "epochs" not in given and windows > 0:
         batch = settings.batch_size if "batch_size" in given or windows >= 256 else 16
         times = min(round(_STEPS_PER_EPOCH / math.ceil(windows / batch)), 15)
