@@ -1,184 +1,163 @@
-"""decompose: running sums in float64, then their differences. The cost ignores the window.
+"""decompose: one launch each way, in which a program sums the windows of a tile of steps.
+
+The windows of a tile share all but their ends. So a window's sum is a suffix of the tile at its
+start, the shared core, and a prefix of the tile at its end. Nothing is subtracted, so float32 will
+do, and a NaN stays within the windows that hold it. Windows shorter than a tile are added directly.
 
 The backward pass is the same with the window mirrored. The padding repeats the first and the last
 step, so those two also collect a weighted sum of the gradients near their ends.
-
-A value that is not finite would spoil every later sum, so it is counted instead of added. One int64
-runs both counts: such values in its high half, and observed points in its low half.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import Buffer, address, kernel, load, store, view
+from tsfast.kernels._common import Buffer, load, rows_of, store
+from tsfast.kernels._tape import kernel
 
 from tsfast.declarations.decompose import Arguments, Outputs
 
-_BLOCK = 512
+_STEPS, _SERIES = tl.constexpr(16), tl.constexpr(32)
+_VALUES, _COUNTS, _GRADIENTS = (tl.constexpr(kind) for kind in range(3))
+
+
+class Sources(NamedTuple):
+    x: Any  # Backward, the seasonal part's gradient.
+    grad_trend: Any
+    mask: Any
+    divisors: Any
+    length: Any
 
 
 @triton.jit
-def _window_of(window: tl.tensor, windows: tl.tensor, sample: tl.tensor) -> tl.tensor:
-    size = tl.cast(window, tl.int64)
-    if windows is not None:
-        size = tl.maximum(tl.load(windows + sample), 1)
-    return size
-
-
-@kernel
-def _accumulate(
-    source: tl.tuple,
-    grad_seasonal: tl.tuple,
-    mask: tl.tuple,
-    divisors: tl.tuple,
-    sums: tl.tuple,
-    counts: tl.tuple,
-    window: tl.tensor,
-    windows: tl.tensor,
-    length: tl.tensor,
-    channels: tl.tensor,
-    STEPS: tl.constexpr,
-    CHANNELS: tl.constexpr,
-) -> None:
-    """Row t gets the total of steps 0 to t. The two rows after the last get the padding's share."""
-    tiles = tl.cdiv(channels, CHANNELS)
-    sample, steps = tl.program_id(0) // tiles, tl.arange(0, STEPS)[:, None]
-    c = tl.program_id(0) % tiles * CHANNELS + tl.arange(0, CHANNELS)[None, :]
-    size = _window_of(window, windows, sample)
-    total, count = tl.zeros([1, CHANNELS], tl.float64), tl.zeros([1, CHANNELS], tl.int64)
-    head, tail, head_count, tail_count = total, total, count, count
-    for first in range(0, length, STEPS):
-        t = first + steps
-        inside = (t < length) & (c < channels)
-        seen = inside
-        if grad_seasonal is None and mask is not None:
-            seen = load(mask, sample, t, c, inside) > 0
-        value = load(source, sample, t, c, seen).to(tl.float64)
-        if grad_seasonal is not None:
-            value -= load(grad_seasonal, sample, t, c, inside)
-            if mask is None:
-                value /= size.to(tl.float64)
-            else:
-                value /= tl.maximum(load(divisors, sample, t, c, inside), 1.0)
-        finite = value * 0 == 0
-        value = tl.where(finite, value, 0.0)
-        marks = seen.to(tl.int64) + ((~finite).to(tl.int64) << 32)
-        tl.store(address(sums, sample, t, c), total + tl.cumsum(value, 0), inside)
-        tl.store(address(counts, sample, t, c), count + tl.cumsum(marks, 0), inside)
-        total += tl.sum(value, 0, keep_dims=True)
-        count += tl.sum(marks, 0, keep_dims=True)
-        if grad_seasonal is not None:
-            head += tl.sum(value * tl.maximum(size // 2 - t, 0), 0, keep_dims=True)
-            tail += tl.sum(
-                value * tl.maximum(t + (size - 1) // 2 - length + 1, 0), 0, keep_dims=True
-            )
-        else:
-            head += tl.sum(tl.where(t == 0, value, 0.0), 0, keep_dims=True)
-            tail += tl.sum(tl.where(t == length - 1, value, 0.0), 0, keep_dims=True)
-            head_count += tl.sum(tl.where(t == 0, marks, 0), 0, keep_dims=True)
-            tail_count += tl.sum(tl.where(t == length - 1, marks, 0), 0, keep_dims=True)
-    tl.store(address(sums, sample, length, c), head, c < channels)
-    tl.store(address(sums, sample, length + 1, c), tail, c < channels)
-    tl.store(address(counts, sample, length, c), head_count, c < channels)
-    tl.store(address(counts, sample, length + 1, c), tail_count, c < channels)
-
-
-@triton.jit
-def _total(
-    running: tl.tuple,
-    sample: tl.tensor,
-    c: tl.tensor,
-    begin: tl.tensor,
-    last: tl.tensor,
-    heads: tl.tensor,
-    tails: tl.tensor,
-    length: tl.tensor,
-    inside: tl.tensor,
+def _terms(
+    sources: tl.tuple, series: tl.tuple, t: tl.tensor, wanted: tl.tensor, KIND: tl.constexpr
 ) -> tl.tensor:
-    """Of steps `begin` to `last`, plus multiples of the two rows for the padding."""
-    total = tl.load(address(running, sample, tl.minimum(last, length - 1), c), inside, other=0)
-    total -= tl.load(address(running, sample, begin - 1, c), inside & (begin > 0), other=0)
-    total += heads * tl.load(address(running, sample, length, c), inside & (heads > 0), other=0)
-    return total + tails * tl.load(
-        address(running, sample, length + 1, c), inside & (tails > 0), other=0
-    )
+    """What the windows add up, at steps that may lie in the padding."""
+    sample, c, size = series
+    if KIND == _GRADIENTS:
+        wanted &= (t >= 0) & (t < sources.length)
+        terms = load(sources.grad_trend, sample, t, c, wanted)
+        terms -= load(sources.x, sample, t, c, wanted)
+        if sources.mask is None:
+            terms /= size.to(tl.float32)
+        else:
+            terms /= tl.maximum(load(sources.divisors, sample, t, c, wanted), 1.0)
+    else:
+        t = tl.minimum(tl.maximum(t, 0), sources.length - 1)
+        if sources.mask is not None:
+            seen = load(sources.mask, sample, t, c, wanted)
+        if KIND == _COUNTS:
+            terms = seen
+        else:
+            terms = load(sources.x, sample, t, c, wanted)
+            if sources.mask is not None:
+                terms = tl.where(seen > 0, terms, 0.0)
+    return terms
+
+
+@triton.jit
+def _window_sums(
+    sources: tl.tuple, series: tl.tuple, begin: tl.tensor, exists: tl.tensor, KIND: tl.constexpr
+) -> tl.tensor:
+    """Of the windows that start at `begin` and at the steps after it."""
+    size, i = series[2], tl.arange(0, _STEPS)[:, None]
+    is_long, total = exists & (size >= _STEPS), tl.zeros([_STEPS, _SERIES], tl.float32)
+    for k in range(tl.max(tl.where(size < _STEPS, size, 0)).to(tl.int32)):
+        total += _terms(sources, series, begin + i + k, exists & ~is_long & (k < size), KIND)
+    if tl.max(size) >= _STEPS:
+        low, high, length = begin + _STEPS, begin + size, sources.length
+        first, stop = tl.maximum(low, 0), tl.minimum(high, length)
+        core = tl.zeros([_STEPS, _SERIES], tl.float32)
+        for done in range(0, tl.max(tl.maximum(stop - first, 0)).to(tl.int32), _STEPS):
+            t = first + done + i
+            core += _terms(sources, series, t, is_long & (t < stop), KIND)
+        total += tl.cumsum(_terms(sources, series, begin + i, is_long, KIND), 0, reverse=True)
+        total += tl.cumsum(_terms(sources, series, high + i - 1, is_long & (i > 0), KIND), 0)
+        if KIND != _GRADIENTS:
+            before, after = tl.minimum(high, 0) - low, high - tl.maximum(low, length)
+            copies = tl.where(i == 0, before, after)
+            ends = _terms(sources, series, i * length, is_long & (i < 2) & (copies > 0), KIND)
+            core += copies.to(tl.float32) * ends
+        total += tl.sum(core, 0, keep_dims=True)
+    return total
+
+
+@triton.jit
+def _padding_share(
+    sources: tl.tuple, series: tl.tuple, reach: tl.tensor, exists: tl.tensor, LAST: tl.constexpr
+) -> tl.tensor:
+    """The step at a distance d from the end has `reach - d` copies of that end in its window."""
+    total = tl.zeros([_STEPS, _SERIES], tl.float32)
+    for done in range(0, tl.minimum(tl.max(reach), sources.length).to(tl.int32), _STEPS):
+        distance = done + tl.arange(0, _STEPS)[:, None]
+        t = sources.length - 1 - distance if LAST else distance
+        terms = _terms(sources, series, t, exists & (distance < reach), _GRADIENTS)
+        total += (reach - distance).to(tl.float32) * terms
+    return tl.sum(total, 0, keep_dims=True)
 
 
 @kernel
-def _differences(
-    direct: tl.tuple,
+def _decompose(
+    sources: tl.tuple,
     result: tl.tuple,
     trend: tl.tuple,
-    mask: tl.tuple,
-    divisors: tl.tuple,
-    sums: tl.tuple,
-    counts: tl.tuple,
     window: tl.tensor,
     windows: tl.tensor,
-    length: tl.tensor,
+    count: tl.tensor,
     channels: tl.tensor,
-    BLOCK: tl.constexpr,
 ) -> None:
-    """Forward, from x to the seasonal part and `trend`. Backward, between their gradients."""
-    tiles = tl.cdiv(length * channels, BLOCK)
-    sample, i = tl.program_id(0) // tiles, tl.program_id(0) % tiles * BLOCK + tl.arange(0, BLOCK)
-    t, c, inside = i // channels, i % channels, i < length * channels
-    size = _window_of(window, windows, sample)
+    """Without `trend`, this is the backward pass. `count` is of all samples' channels."""
+    length, tiles = sources.length, tl.cdiv(count, _SERIES)
+    index = tl.program_id(0) % tiles * _SERIES + tl.arange(0, _SERIES)[None, :]
+    sample, c, exists = index // channels, index % channels, index < count
+    first = tl.program_id(0) // tiles * _STEPS
+    size = tl.zeros([1, _SERIES], tl.int64) + window
+    if windows is not None:
+        size = tl.maximum(tl.load(windows + sample, exists, other=1), 1)
+    t, series = first + tl.arange(0, _STEPS)[:, None], (sample, c, size)
+    inside = exists & (t < length)
     if trend is not None:
-        begin, last = t - size // 2, t + (size - 1) // 2
-        heads, tails = tl.maximum(-begin, 0), tl.maximum(last - length + 1, 0)
-    else:
-        begin, last = t - (size - 1) // 2, t + size // 2
-        heads, tails = (t == 0).to(tl.int64), (t == length - 1).to(tl.int64)
-    total = _total(sums, sample, c, begin, last, heads, tails, length, inside)
-    count = _total(counts, sample, c, begin, last, heads, tails, length, inside)
-    total = tl.where(count >> 32 == 0, total, float("nan"))
-    value = load(direct, sample, t, c, inside)
-    if trend is not None:
-        divisor = tl.maximum(count.to(tl.int32), 1)
-        average = (total / divisor).to(tl.float32)
+        begin, divisor = first - size // 2, size.to(tl.float32)
+        if sources.mask is not None:
+            divisor = tl.maximum(_window_sums(sources, series, begin, exists, _COUNTS), 1.0)
+            store(sources.divisors, sample, t, c, divisor, inside)
+        average = _window_sums(sources, series, begin, exists, _VALUES) / divisor
         store(trend, sample, t, c, average, inside)
-        store(result, sample, t, c, value - average, inside)
-        store(divisors, sample, t, c, divisor, inside)
+        store(result, sample, t, c, load(sources.x, sample, t, c, inside) - average, inside)
     else:
-        if mask is not None:
-            total = tl.where(load(mask, sample, t, c, inside) > 0, total, 0.0)
-        store(result, sample, t, c, value + total, inside)
+        total = _window_sums(sources, series, first - (size - 1) // 2, exists, _GRADIENTS)
+        if first == 0:
+            share = _padding_share(sources, series, size // 2, exists, False)
+            total += tl.where(t == 0, share, 0.0)
+        if first + _STEPS >= length:
+            share = _padding_share(sources, series, (size - 1) // 2, exists, True)
+            total += tl.where(t == length - 1, share, 0.0)
+        if sources.mask is not None:
+            total = tl.where(load(sources.mask, sample, t, c, inside) > 0, total, 0.0)
+        store(result, sample, t, c, load(sources.x, sample, t, c, inside) + total, inside)
 
 
 def _run(
-    args: Arguments,
-    saved: Sequence[Tensor],
-    sources: tuple[Any, Any],
-    results: tuple[Tensor, Any, Any],
+    args: Arguments, given: Sequence[Any], saved: Sequence[Tensor], result: Tensor, trend: Any
 ) -> None:
-    x, mask, windows, window = args
-    batch, length, channels = x.shape
-    running = [
-        view(common.floats(x, batch, length + 2, channels, dtype=dtype))
-        for dtype in (torch.float64, torch.int64)
-    ]
-    shared = (
-        view(mask),
-        view(saved[0] if saved else None),
-        *running,
-        window,
-        windows,
-        length,
-        channels,
+    batch, length, channels = args.x.shape
+    tensors = *given, args.mask, saved[0] if saved else None
+    _decompose(
+        triton.cdiv(batch * channels, _SERIES.value) * triton.cdiv(length, _STEPS.value),
+        sources=Sources(*map(rows_of, tensors), length),  # type: ignore[call-arg]
+        result=rows_of(result),
+        trend=rows_of(trend),
+        window=args.window,
+        windows=args.windows,
+        count=common.in_vectors(batch * channels, channels),
+        channels=common.in_vectors(channels, channels),
+        num_warps=2,
     )
-    width = common.block(channels, 4, 32)
-    programs = batch * triton.cdiv(channels, width)
-    common.launch(
-        _accumulate, programs, *map(view, sources), *shared, STEPS=512 // width, CHANNELS=width
-    )
-    programs = batch * triton.cdiv(length * channels, _BLOCK)
-    common.launch(_differences, programs, *map(view, results), *shared, BLOCK=_BLOCK)
 
 
 def saved_buffers(args: Arguments) -> list[Buffer]:
@@ -187,9 +166,8 @@ def saved_buffers(args: Arguments) -> list[Buffer]:
 
 
 def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
-    _run(args, saved, (args.x, None), (args.x, outputs.seasonal, outputs.trend))
+    _run(args, (args.x, None), saved, outputs.seasonal, outputs.trend)
 
 
 def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
-    seasonal, trend = (common.or_zeros(grad, args.x) for grad in incoming)
-    _run(args, saved, (trend, seasonal), (seasonal, grads.x, None))
+    _run(args, incoming, saved, grads.x, None)

@@ -1,28 +1,39 @@
-"""instance_norm: a program takes some channels of one sample, and crosses time twice.
+"""instance_norm: a program takes some channels of one sample, and crosses time three times.
 
-The moments are summed in float64 around the first step, so a large offset costs no accuracy. With y
-the normalised value, g its gradient and n observed points,
+The first crossing finds a rough mean. The moments are compensated sums around that, so a large
+offset costs no accuracy. With y the normalised value, g its gradient and n observed points,
     d x = (g - mean(g) - y mean(g y)) / std + (d mean + y d std) / n.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import kernel, load, store, view
+from tsfast.kernels._common import load, rows_of, store
+from tsfast.kernels._math import add_compensated
+from tsfast.kernels._tape import kernel
 
 from tsfast.declarations.instance_norm import Arguments, Outputs
 
 
 @triton.jit
 def _observed(
-    mask: tl.tuple, sample: tl.tensor, t: tl.tensor, c: tl.tensor, inside: tl.tensor
-) -> tl.tensor:
+    source: tl.tuple, mask: tl.tuple, place: tl.tuple, inside: tl.tensor, origin: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """The values less the origin, or 0 where they are not observed; and where they are."""
+    sample, t, c = place
+    value = load(source, sample, t, c, inside) - origin
     if mask is not None:
         inside = load(mask, sample, t, c, inside) > 0
-    return inside
+    return tl.where(inside, value, 0.0), inside
+
+
+@triton.jit
+def _total(running: tl.tuple) -> tl.tensor:
+    return tl.sum(running[0] - running[1], 0, keep_dims=True)
 
 
 @kernel
@@ -43,55 +54,63 @@ def _normalise(
     tiles = tl.cdiv(channels, CHANNELS)
     sample, steps = tl.program_id(0) // tiles, tl.arange(0, STEPS)[:, None]
     c = tl.program_id(0) % tiles * CHANNELS + tl.arange(0, CHANNELS)[None, :]
-    origin = load(x, sample, 0, c, _observed(mask, sample, 0, c, c < channels))
-    origin = tl.where(origin * 0 == 0, origin, 0.0).to(tl.float64)
-    zeros = tl.zeros([STEPS, CHANNELS], tl.float64)
-    sums, squares, grads, products, counts = zeros, zeros, zeros, zeros, zeros.to(tl.int32)
+    zeros, exists = tl.zeros([STEPS, CHANNELS], tl.float32), c < channels
+    rough, counts = zeros, zeros.to(tl.int32)
     for first in range(0, length, STEPS):
         t = first + steps
-        seen = _observed(mask, sample, t, c, (t < length) & (c < channels))
-        shifted = tl.where(seen, load(x, sample, t, c, seen) - origin, 0.0)
-        sums += shifted
-        squares += shifted * shifted
+        value, seen = _observed(x, mask, (sample, t, c), (t < length) & exists, 0.0)
+        rough += value
         counts += seen.to(tl.int32)
-        if grad_x is not None:
-            g = load(y, sample, t, c, seen)
-            grads += g
-            products += g * shifted
     count = tl.maximum(tl.sum(counts, 0, keep_dims=True), 1)
-    offset = tl.sum(sums, 0, keep_dims=True) / count
-    variance = (tl.sum(squares, 0, keep_dims=True) / count - offset * offset).to(tl.float32)
-    deviation, centre = tl.sqrt(tl.where(variance < 0, 0.0, variance) + eps), origin + offset
-    if grad_x is None:
-        store(mean, sample, 0, c, centre, c < channels)
-        store(std, sample, 0, c, deviation, c < channels)
-    else:
-        grad_sum = tl.sum(grads, 0, keep_dims=True)
-        along = (tl.sum(products, 0, keep_dims=True) - grad_sum * offset).to(tl.float32) / deviation
-        slope = (load(std, sample, 0, c, c < channels) - along / deviation) / count
-        constant = load(mean, sample, 0, c, c < channels) / count
-        mean_grad = (grad_sum / count).to(tl.float32)
+    origin, empty = tl.sum(rough, 0, keep_dims=True) / count, (zeros, zeros)
+    sums, squares, grads, products = empty, empty, empty, empty
     for first in range(0, length, STEPS):
         t = first + steps
-        inside = (t < length) & (c < channels)
-        seen = _observed(mask, sample, t, c, inside)
-        value = (
-            tl.where(seen, (load(x, sample, t, c, seen) - centre).to(tl.float32), 0.0) / deviation
-        )
+        inside = (t < length) & exists
+        shifted, _ = _observed(x, mask, (sample, t, c), inside, origin)
+        sums, squares = add_compensated(sums, shifted), add_compensated(squares, shifted * shifted)
+        if grad_x is not None:
+            g, _ = _observed(y, mask, (sample, t, c), inside, 0.0)
+            grads, products = add_compensated(grads, g), add_compensated(products, g * shifted)
+    offset = _total(sums) / count
+    variance = _total(squares) / count - offset * offset
+    deviation = tl.sqrt(tl.where(variance < 0, 0.0, variance) + eps)
+    if grad_x is None:
+        store(mean, sample, 0, c, origin + offset, exists)
+        store(std, sample, 0, c, deviation, exists)
+    else:
+        grad_sum = _total(grads)
+        along = (_total(products) - grad_sum * offset) / deviation
+        slope = (load(std, sample, 0, c, exists) - along / deviation) / count
+        constant, mean_grad = load(mean, sample, 0, c, exists) / count, grad_sum / count
+    for first in range(0, length, STEPS):
+        t = first + steps
+        inside = (t < length) & exists
+        value, seen = _observed(x, mask, (sample, t, c), inside, origin)
+        value = tl.where(seen, value - offset, 0.0) / deviation
         if grad_x is None:
             store(y, sample, t, c, value, inside)
         else:
-            total = (load(y, sample, t, c, seen) - mean_grad) / deviation + constant + value * slope
+            total = (load(y, sample, t, c, inside) - mean_grad) / deviation
+            total += constant + value * slope
             store(grad_x, sample, t, c, tl.where(seen, total, 0.0), inside)
 
 
-def _run(args: Arguments, results: Sequence[Tensor], grad_x: Tensor | None) -> None:
+def _run(args: Arguments, results: Sequence[Any], grad_x: Tensor | None) -> None:
     batch, length, channels = args.x.shape
-    width = common.block(channels, 4, 32)
-    common.launch(
-        *(_normalise, batch * triton.cdiv(channels, width)),
-        *(*map(view, (args.x, args.mask, *results, grad_x)), length, channels, args.eps),
-        STEPS=512 // width,
+    width, (y, mean, std) = common.block(channels, 4, 32), map(rows_of, results)
+    _normalise(
+        batch * triton.cdiv(channels, width),
+        x=rows_of(args.x),
+        mask=rows_of(args.mask),
+        y=y,
+        mean=mean,
+        std=std,
+        grad_x=rows_of(grad_x),
+        length=length,
+        channels=common.in_vectors(channels, channels),
+        eps=args.eps,
+        STEPS=1024 // width,
         CHANNELS=width,
     )
 
@@ -101,4 +120,4 @@ def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
 
 
 def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
-    _run(args, [common.or_zeros(grad, args.x) for grad in incoming], grads.x)
+    _run(args, incoming, grads.x)

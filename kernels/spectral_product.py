@@ -18,7 +18,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import kernel
+from tsfast.kernels._math import dot, dot_precision
+from tsfast.kernels._tape import kernel
 
 from tsfast.declarations.spectral_product import Arguments, Outputs
 
@@ -64,10 +65,10 @@ def _add_complex_product(
         real += left[0] * right[0] - left[1] * right[1]
         imaginary += left[0] * right[1] + left[1] * right[0]
     else:
-        real = tl.dot(left[0], right[0], real, input_precision=PRECISION)
-        real = tl.dot(-left[1], right[1], real, input_precision=PRECISION)
-        imaginary = tl.dot(left[0], right[1], imaginary, input_precision=PRECISION)
-        imaginary = tl.dot(left[1], right[0], imaginary, input_precision=PRECISION)
+        real = dot(left[0], right[0], real, PRECISION)
+        real = dot(-left[1], right[1], real, PRECISION)
+        imaginary = dot(left[0], right[1], imaginary, PRECISION)
+        imaginary = dot(left[1], right[0], imaginary, PRECISION)
     return real, imaginary
 
 
@@ -186,33 +187,40 @@ def _weight_gradient(
         tl.store(at, scale * tl.sum(totals, 0, keep_dims=True), inner & (tl.min(row) == 0))
 
 
-def _launch(
-    function: Any, outer: int, rows: int, weight: Tensor, steps: int, *tensors: Any
-) -> None:
-    _, heads, width, _, frequencies, _ = weight.shape
+def _launch(function: Any, outer: int, rows: int, args: Arguments, **tensors: Any) -> None:
+    _, heads, width, _, frequencies, _ = args.weight.shape
     tile, parts, depth = (16, 8, 16) if width >= common.MIN_DOT_SIZE else (8, 16, 1)
     tiles = triton.cdiv(rows, tile) * triton.cdiv(width, tile) * triton.cdiv(2 * frequencies, parts)
-    common.launch(
-        *(function, outer * heads * tiles, *tensors, len(tensors[0]), heads, width, steps),
+    function(
+        outer * heads * tiles,
+        **tensors,
+        batch=len(args.spectra),
+        heads=heads,
+        width=width,
+        steps=args.steps,
         TILE=tile,
         PARTS=parts,
         DEPTH=depth,
-        PRECISION=common.dot_precision(),
+        PRECISION=dot_precision(),
         num_warps=8,
         num_stages=1,
     )
 
 
+def _apply(args: Arguments, spectra: Tensor, bias: Tensor | None, mixed: Tensor) -> None:
+    _launch(
+        _mix, 1, len(spectra), args, spectra=spectra, weight=args.weight, bias=bias, mixed=mixed
+    )
+
+
 def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
-    spectra, weight, bias, steps = args
-    _launch(_mix, 1, len(spectra), weight, steps, spectra, weight, bias, outputs.mixed)
+    _apply(args, args.spectra, args.bias, outputs.mixed)
 
 
 def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
-    (spectra, weight, _, steps), others = args, (grads.weight, grads.bias)
     if grads.spectra is not None:
-        _launch(_mix, 1, len(spectra), weight, steps, incoming.mixed, weight, None, grads.spectra)
-    if any(grad is not None for grad in others):
-        _launch(
-            _weight_gradient, 3, weight.shape[2], weight, steps, spectra, incoming.mixed, *others
-        )
+        _apply(args, incoming.mixed, None, grads.spectra)
+    if grads.weight is not None or grads.bias is not None:
+        given = {"spectra": args.spectra, "grad_mixed": incoming.mixed}
+        wanted = {"grad_weight": grads.weight, "grad_bias": grads.bias}
+        _launch(_weight_gradient, 3, args.weight.shape[2], args, **given, **wanted)

@@ -10,7 +10,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import add_product, address, kernel, load, store, view
+from tsfast.kernels._common import address, load, rows_of, store, view
+from tsfast.kernels._math import add_product, dot, dot_precision
+from tsfast.kernels._sums import add_up, weight_and_bias
+from tsfast.kernels._tape import kernel
 
 from tsfast.declarations.time_convolution import Arguments, Outputs
 
@@ -36,27 +39,19 @@ def _convolve(
     PRECISION: tl.constexpr,
 ) -> None:
     tiles = tl.cdiv(maps, MAPS)
-    row = tl.program_id(0) // tiles * ROWS + tl.arange(0, ROWS)
-    m = tl.program_id(0) % tiles * MAPS + tl.arange(0, MAPS)
-    sample, t = row // length, row % length
+    row = tl.program_id(0) // tiles * ROWS + tl.arange(0, ROWS)[:, None]
+    m = tl.program_id(0) % tiles * MAPS + tl.arange(0, MAPS)[None, :]
+    sample, t, used = row // length, row % length, m < maps
     total = tl.zeros([ROWS, MAPS], tl.float32)
     for tap in range(taps):
         at = t + first_offset + tap * dilation
         inside = (row < rows) & (at >= 0) & (at < length)
-        inputs, filters = address(x, sample, at, 0), address(weight, m, 0, tap)
-        total = add_product(
-            total, inputs, inside, x[3], filters, m < maps, ~weight[2], channels, DEPTH, PRECISION
-        )
+        inputs = address(x, sample, at, 0), inside, x.inner
+        filters = address(weight, m, 0, tap), used, weight.middle
+        total = add_product(total, inputs, filters, channels, DEPTH, PRECISION)
     if bias is not None:
-        total += tl.load(bias + m, m < maps, other=0.0)[None, :]
-    store(
-        y,
-        sample[:, None],
-        t[:, None],
-        m[None, :],
-        total,
-        (row < rows)[:, None] & (m < maps)[None, :],
-    )
+        total += tl.load(bias + m, used, other=0.0)
+    store(y, sample, t, m, total, (row < rows) & used)
 
 
 @kernel
@@ -89,7 +84,7 @@ def _weight_gradient(
         at = t[:, None] + offset
         inside = (row < rows)[:, None] & (column < fan_in) & (at >= 0) & (at < length)
         inputs = tl.where(column == fan_in, 1.0, load(x, sample[:, None], at, c, inside))
-        total = tl.dot(g, inputs, total, input_precision=PRECISION)
+        total = dot(g, inputs, total, PRECISION)
     store(partials, split, m, column, total, (m < maps) & (column <= fan_in))
 
 
@@ -99,15 +94,24 @@ def _apply(
     (batch, length, channels), (maps, _, taps) = x.shape, weight.shape
     is_wide = min(channels, maps) >= common.MIN_DOT_SIZE
     width = common.block(maps, 4, 32)
-    common.launch(
-        *(_convolve, triton.cdiv(batch * length, _ROWS) * triton.cdiv(maps, width)),
-        *(view(x), view(weight), bias, view(y), batch * length, length, channels, maps, taps),
-        *(first_offset, dilation),
+    _convolve(
+        triton.cdiv(batch * length, _ROWS) * triton.cdiv(maps, width),
+        x=rows_of(x),
+        weight=view(weight),
+        bias=bias,
+        y=rows_of(y),
+        rows=batch * length,
+        length=length,
+        channels=common.in_vectors(channels, channels),
+        maps=common.in_vectors(maps, maps),
+        taps=taps,
+        first_offset=first_offset,
+        dilation=dilation,
         ROWS=_ROWS,
         MAPS=width,
-        num_warps=8,
         DEPTH=common.MIN_DOT_SIZE if is_wide else 1,
-        PRECISION=common.dot_precision(),
+        PRECISION=dot_precision(),
+        num_warps=8,
     )
 
 
@@ -126,12 +130,22 @@ def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads:
         return
     tiles = triton.cdiv(maps, 32) * (fan_in // 32 + 1)
     splits = common.splits_for(tiles, triton.cdiv(batch * length, 128))
-    partials = common.floats(x, splits, maps, fan_in + 1)
-    common.launch(
-        *(_weight_gradient, tiles * splits, view(x), view(incoming.y), view(partials), splits),
-        *(batch * length, length, fan_in, maps, taps, -before, dilation),
+    partials = common.floats(splits, maps, fan_in + 1)
+    _weight_gradient(
+        tiles * splits,
+        x=view(x),
+        grad_y=rows_of(incoming.y),
+        partials=view(partials),
+        splits=splits,
+        rows=batch * length,
+        length=length,
+        fan_in=fan_in,
+        maps=common.in_vectors(maps, maps),
+        taps=taps,
+        first_offset=-before,
+        dilation=dilation,
         TILE=32,
         DEPTH=16,
-        PRECISION=common.dot_precision(),
+        PRECISION=dot_precision(),
     )
-    common.sum_weight_gradients(partials, grads.weight, grads.bias)
+    add_up(weight_and_bias(partials, grads.weight, grads.bias))

@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import os
 from pathlib import Path
@@ -10,9 +11,25 @@ from hypothesis import HealthCheck, settings
 from tsfast.ops import _plan, _signatures
 from tsfast.replay import programs
 
-# Triton reads this when it is imported.
-if not torch.cuda.is_available():
-    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--simulate",
+        action="store_true",
+        help="run the Triton kernels' sm_80 code in the simulator, and not Triton's interpreter",
+    )
+
+
+def pytest_configure(config):
+    """Triton chooses between its compiler and its interpreter when it is imported."""
+    config.driver = None
+    if config.getoption("--simulate"):
+        from simulator.driver import Driver
+
+        config.driver = Driver()
+    elif not torch.cuda.is_available():
+        os.environ.setdefault("TRITON_INTERPRET", "1")
+
 
 settings.register_profile(
     "seeded",
@@ -56,7 +73,15 @@ def launches(monkeypatch):
 
 
 @pytest.fixture
-def quick_interpreter(monkeypatch):
+def triton_runs(request, monkeypatch):
+    """In the simulator or the interpreter."""
+    if request.config.driver is None:
+        _hasten_interpreter(monkeypatch)
+    with request.config.driver.observed() if request.config.driver else contextlib.nullcontext():
+        yield
+
+
+def _hasten_interpreter(monkeypatch):
     """Triton's interpreter patches its language at each call of a helper. Once will do."""
     from triton.runtime import interpreter
 

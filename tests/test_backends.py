@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import warnings
 
 import pytest
 import torch
@@ -15,7 +14,6 @@ from tsfast.ops import _fused, _self_check
 @pytest.fixture(autouse=True)
 def forget(monkeypatch):
     monkeypatch.setattr(backends, "_warned", set())
-    monkeypatch.setattr(backends, "_verdicts", {})
 
 
 def test_the_context_overrides_the_environment_and_nests(monkeypatch):
@@ -64,55 +62,9 @@ def test_backward_uses_the_backend_of_forward():
     torch.testing.assert_close(x.grad, torch.ones_like(x))
 
 
-@pytest.fixture
-def as_on_a_gpu(monkeypatch, quick_interpreter):
-    """Makes `auto` pick Triton, and counts the self-checks."""
-    if torch.cuda.is_available():
-        pytest.skip("it stands in for a GPU with Triton's interpreter")
-    checks = []
-    monkeypatch.setattr(backends, "_fused_backend", lambda x: "triton")
-    monkeypatch.setattr(
-        backends, "self_check", lambda *a: checks.append(a[0]) or _self_check.problem(*a)
-    )
-    return checks
-
-
 def test_every_op_has_a_probe_that_its_cpu_kernels_pass():
     assert set(_fused.OPS) == set(OPS)
     assert not any(_self_check.problem(op, "cpu", torch.device("cpu")) for op in OPS)
-
-
-@pytest.mark.parametrize("compiled", [False, True])
-def test_auto_checks_triton_once_and_leaves_the_random_state(as_on_a_gpu, compiled):
-    def function(x):
-        return ops.decompose(x, 3)[0]
-
-    x, state = torch.randn(2, 5, 3, requires_grad=True), torch.get_rng_state()
-    torch.compiler.reset()
-    run = torch.compile(function, fullgraph=True, backend="aot_eager") if compiled else function
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", backends.FallbackWarning)
-        with torch.inference_mode(not compiled), torch.autocast("cpu"):
-            run(x.detach())
-        y = function(x)
-    assert as_on_a_gpu == ["decompose"] and "Decompose" in y.grad_fn.name()
-    assert torch.equal(torch.get_rng_state(), state)
-
-
-@pytest.mark.parametrize(
-    ("kernel", "message"),
-    [
-        (lambda args, outputs, saved: [y.fill_(1) for y in outputs], "does not match"),
-        (lambda *_: 1 / 0, "failed to compile or run.*ZeroDivisionError"),
-    ],
-)
-def test_a_kernel_that_fails_its_check_gives_way_to_the_reference(
-    as_on_a_gpu, monkeypatch, kernel, message
-):
-    monkeypatch.setattr("tsfast.kernels.decompose.forward", kernel)
-    x = torch.randn(2, 5, 3)
-    with pytest.warns(backends.FallbackWarning, match=message):
-        torch.testing.assert_close(ops.decompose(x, 3), tsfast.reference.decompose(x, 3))
 
 
 def test_the_ops_load_neither_pandas_nor_triton_and_the_command_no_torch():

@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -35,12 +35,15 @@ class _Choice(threading.local):
         self.opened_in = _recomputation.NONE  # The checkpoints around the innermost block.
 
 
+_IN_CAPTURE = (
+    "a kernel is checked on its first call, which cannot be done while a CUDA graph is captured; "
+    "run the same step once before the capture"
+)
 _NOTE = "_tsfast_backend"
 _choice = _Choice()
 _warned: set[str] = set()
-_verdicts: dict[tuple[str, torch.device], bool] = {}
-# From an op, a backend and a device to what is wrong, if anything. `tsfast.ops` supplies it.
-self_check: Callable[[str, str, torch.device], str] | None = None
+# Whether an op's Triton kernels have so far matched its reference on a device.
+verdicts: dict[tuple[str, torch.device], bool] = {}
 
 
 class BackendError(RuntimeError):
@@ -129,6 +132,10 @@ def _is_transformed(tensors: Sequence[Tensor | None]) -> bool:
     return any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in tensors)
 
 
+def triton_takes_cpu_tensors() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
 def obstacle(backend: str, x: Tensor, others: Sequence[Tensor | None] = ()) -> str:
     """Why a fused backend cannot take these tensors, or an empty string if it can."""
     if backend == "cpu":
@@ -137,7 +144,7 @@ def obstacle(backend: str, x: Tensor, others: Sequence[Tensor | None] = ()) -> s
         if extension is None:
             return _extension_problem
     else:
-        if not x.is_cuda and not (x.is_cpu and os.environ.get("TRITON_INTERPRET") == "1"):
+        if not x.is_cuda and not (x.is_cpu and triton_takes_cpu_tensors()):
             return f"it takes GPU tensors, or CPU tensors under TRITON_INTERPRET=1; got {x.device}"
         if not _HAS_TRITON:
             return "Triton is not installed"
@@ -167,6 +174,17 @@ def warn_of_fallback(op: str, backend: str, reason: str) -> None:
         warnings.warn(message, FallbackWarning, stacklevel=_level_of_caller())
 
 
+def warn_of_unchecked(op: str) -> None:
+    message = f"tsfast: {op} runs a kernel that it has not checked, since {_IN_CAPTURE}"
+    if message not in _warned:
+        _warned.add(message)
+        warnings.warn(message, stacklevel=_level_of_caller())
+
+
+def is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def explain(
     x: Tensor, triton_limit: str = "", op: str = "an op", others: Sequence[Tensor | None] = ()
 ) -> tuple[str, str]:
@@ -181,6 +199,10 @@ def explain(
     return "reference" if reason else backend, reason
 
 
+def would_choose_triton(x: Tensor) -> bool:
+    return requested() == "auto" and _fused_backend(x) == "triton"
+
+
 def _fused_backend(x: Tensor) -> str:
     return "triton" if x.is_cuda else "cpu"
 
@@ -191,7 +213,7 @@ def select(op: str, x: Tensor, triton_limit: str = "", others: Sequence[Tensor |
     `triton_limit` says why the Triton kernels do not cover this call's shapes, if they do not.
     """
     backend, reason = explain(x, triton_limit, op, others)
-    if backend == "triton" and requested() == "auto" and not _passes_self_check(op, x.device):
+    if backend == "triton" and requested() == "auto" and not _is_trusted(op, x.device):
         return "reference"
     if reason and not is_compiling():
         expected_a_kernel = x.dtype != torch.float64 and (x.is_cpu or x.is_cuda)
@@ -201,13 +223,8 @@ def select(op: str, x: Tensor, triton_limit: str = "", others: Sequence[Tensor |
 
 
 @constant_while_compiling
-def _passes_self_check(op: str, device: torch.device) -> bool:
-    if (op, device) not in _verdicts:
-        if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
-            return False  # The check waits for the GPU. A warm-up call before the capture runs it.
-        assert self_check is not None
-        problem = self_check(op, "triton", device)
-        _verdicts[op, device] = not problem
-        if problem:
-            warn_of_fallback(op, "triton", problem)
-    return _verdicts[op, device]
+def _is_trusted(op: str, device: torch.device) -> bool:
+    if (op, device) not in verdicts and is_capturing(device):
+        warn_of_fallback(op, "triton", f"{op} has not run yet, and {_IN_CAPTURE}")
+        return False
+    return verdicts.get((op, device), True)

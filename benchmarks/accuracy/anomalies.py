@@ -43,7 +43,7 @@ def study() -> str:
     return markdown(rows)
 
 
-# Each changes a series from a row on, given its spread and its period, and returns the fault's length.
+# Each changes a series from a row on, given its spread and period, and returns the fault's length.
 def _spike(x: np.ndarray, spread: float, period: int) -> int:
     x[0] += 3 * spread
     return 1

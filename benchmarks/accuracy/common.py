@@ -34,6 +34,15 @@ def runs(data: pd.DataFrame, model: str, seeds: int, **options: Any) -> list[Tra
     return done
 
 
+def unsteadied(done: Sequence[TrainedModel], data: pd.DataFrame) -> list[float]:
+    """The test MSE of each run's model alone."""
+    errors = []
+    for run in done:
+        with run._network.alone():
+            errors.append(run.evaluate(data)["test"]["mse"])
+    return errors
+
+
 def spread(values: Sequence[float], digits: int = 3) -> str:
     """The mean, and the standard deviation if there are several."""
     rest = f" ± {statistics.stdev(values):.{digits}f}" if len(values) > 1 else ""

@@ -1,6 +1,6 @@
 """The four forecasters beside seasonal naive, DLinear and their papers."""
 
-from benchmarks.accuracy.common import runs, scored, series
+from benchmarks.accuracy.common import runs, scored, series, spread, unsteadied
 from benchmarks.tables import markdown
 from tsfast.training.presets import PRESETS
 
@@ -21,16 +21,17 @@ def _seeds(problem: str) -> int:
 
 
 def all_channels() -> str:
-    rows = [["problem", "model", "seeds", "MSE", "MAE", "paper's MSE"]]
+    rows = [["problem", "model", "seeds", "MSE", "MAE", "MSE unsteadied", "paper's MSE"]]
     for index, problem in enumerate(PROBLEMS):
         data, seeds = series(problem.split("-")[0]), _seeds(problem)
         for label, (model, suffix, published) in MODELS.items():
             done = runs(data, model, seeds, preset=problem + suffix)
             if model == "dlinear":
                 naive = [scored(done[:1], metric, "baseline") for metric in ("mse", "mae")]
-                rows.append([f"`{problem}`", "seasonal naive", "", *naive, ""])
+                rows.append([f"`{problem}`", "seasonal naive", "", *naive, "", ""])
             paper = f"{published[index]:.3f}" if published[index] else ""
-            rows.append(["", label, str(seeds), scored(done), scored(done, "mae"), paper])
+            alone = spread(unsteadied(done, data)) if "model_share" in done[0].report else ""
+            rows.append(["", label, str(seeds), scored(done), scored(done, "mae"), alone, paper])
     return markdown(rows, labels=2)
 
 

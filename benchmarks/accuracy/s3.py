@@ -12,6 +12,7 @@ SEEDS, SEGMENTS = 5, (4, 8)
 ARMS = {"no S3": None, "frozen scores": False, "learned scores": True}
 SETS = ("ArrowHead", "BasicMotions", "GunPoint", "ItalyPowerDemand")
 STEPS, BATCH, WIDTH = 300, 16, 32
+STRETCHES = 24  # Chosen, with the dropout, by cross-validation on ArrowHead's training part.
 
 
 def _moved(s3: S3 | None) -> bool:
@@ -41,7 +42,7 @@ def _read(name: str, part: str) -> tuple[Tensor, list[str]]:
 
 
 class _Classifier(nn.Module):
-    """Dilated convolutions with batch norm, pooled over time by their mean and their maximum."""
+    """Dilated convolutions with batch norm, pooled by their maximum and each stretch's mean."""
 
     def __init__(self, channels: int, classes: int, learned: bool | None) -> None:
         super().__init__()
@@ -50,12 +51,13 @@ class _Classifier(nn.Module):
         for inputs, taps, dilation in ((2 * channels, 9, 1), (WIDTH, 5, 4), (WIDTH, 5, 12)):
             convolution = nn.Conv1d(inputs, WIDTH, taps, padding="same", dilation=dilation)
             self.layers.extend([convolution, nn.BatchNorm1d(WIDTH), nn.ReLU()])
-        self.head = nn.Linear(2 * WIDTH, classes)
+        self.head = nn.Sequential(nn.Dropout(0.5), nn.Linear((STRETCHES + 1) * WIDTH, classes))
 
     def forward(self, x: Tensor) -> Tensor:
         x = (x if self.s3 is None else self.s3(x)).mT
         maps = self.layers(torch.cat([x, x.diff(prepend=x[..., :1])], dim=1))
-        return self.head(torch.cat([maps.mean(2), maps.amax(2)], dim=1))
+        means = F.adaptive_avg_pool1d(maps, STRETCHES).flatten(1)
+        return self.head(torch.cat([means, maps.amax(2)], dim=1))
 
 
 def _trained(x: Tensor, y: Tensor, learned: bool | None, seed: int) -> _Classifier:

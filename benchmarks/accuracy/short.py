@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 import tsfast
-from benchmarks.accuracy.common import runs, series
+from benchmarks.accuracy.common import runs, series, unsteadied
 from benchmarks.accuracy.forecasting import MODELS
 from benchmarks.tables import markdown
 
@@ -41,15 +41,15 @@ def without_options() -> str:
 
 def seeds() -> str:
     rows = [["model", "best seed", "worst seed", "the model's mean share", "worst seed unsteadied"]]
-    kinds = {label: entry[:2] for label, entry in MODELS.items() if label != "DLinear"}
-    for label, (model, suffix) in (kinds | {"SCACD": ("scacd", "")}).items():
+    for label, (model, suffix, _) in list(MODELS.items())[1:]:
         done = runs(series("ili"), model, 10, preset=f"ili-24{suffix}")
         errors = [run.report["test"]["mse"] for run in done]
         share = sum(run.report["model_share"] for run in done) / len(done)
-        alone = []
-        for run in done:
-            with run._network.alone():
-                alone.append(run.evaluate(series("ili"))["test"]["mse"])
+        alone = unsteadied(done, series("ili"))
         figures = f"{min(errors):.2f}", f"{max(errors):.2f}", f"{share:.0%}", f"{max(alone):.2f}"
         rows.append([label, *figures])
+    errors = [
+        run.report["test"]["mse"] for run in runs(series("ili"), "scacd", 10, preset="ili-24")
+    ]
+    rows.append(["SCACD", f"{min(errors):.2f}", f"{max(errors):.2f}", "not steadied", ""])
     return markdown(rows)

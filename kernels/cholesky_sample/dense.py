@@ -5,16 +5,19 @@ gradient of the columns after it, and b = dL[:, j] - 2 A l, column j of A is b /
 diagonal and (b_j - sum_{i > j} b_i l_i / l_j) / (2 l_j) on it.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import Buffer, kernel, load, store, view
-from tsfast.kernels.cholesky_sample.problem import diag_of
+from tsfast.kernels._common import Buffer, load, store, view
+from tsfast.kernels._tape import kernel
+from tsfast.kernels.cholesky_sample.problem import as_rows, diag_of, problem_of
 
-from tsfast.declarations.cholesky_sample import Arguments
+from tsfast.declarations.cholesky_sample import Arguments, Outputs
 
 _EPS = tl.constexpr(2.0**-23)
 # A pivot this far below its diagonal entry has lost 8 bits, and is taken again in float64.
@@ -60,8 +63,8 @@ def _covariance(
     item, i, j = axes
     matrix = tl.where(i == j, diag, 0.0)
     for k in range(rank):
-        matrix += load(problem[1], item, i, k, rows).to(diag.dtype) * load(
-            problem[1], item, j, k, columns
+        matrix += load(problem.factor, item, i, k, rows).to(diag.dtype) * load(
+            problem.factor, item, j, k, columns
         )
     return matrix
 
@@ -92,10 +95,10 @@ def _sample(
             lower, failed = _eliminate(wide, entries * 0, size, i, j)
     else:
         given = (
-            load(problem[1], item, i, j, rows & columns)
-            + load(problem[1], item, j, i, rows & columns)
+            load(problem.factor, item, i, j, rows & columns)
+            + load(problem.factor, item, j, i, rows & columns)
         ) / 2
-        entries = tl.where(rows, load(problem[1], item, i, i, rows), 1.0).to(tl.float64)
+        entries = tl.where(rows, load(problem.factor, item, i, i, rows), 1.0).to(tl.float64)
         scale = tl.sum(tl.where(rows, tl.abs(entries), 0.0), 1, keep_dims=True) / size
         step, jitter = tl.where(scale > 0, scale, 1.0) / 1e6, tl.zeros_like(scale)
         lower, failed, attempt = given, tl.full([ITEMS, 1, 1], 1, tl.int32), 0
@@ -109,9 +112,9 @@ def _sample(
         store(report, item, 0, 0, jitter, item < count)
         store(report, item, 0, 1, failed, item < count)
     store(saved, item, j, i, lower, rows & columns)  # Transposed, so that columns are contiguous.
-    mean = load(problem[0], item, 0, i, rows)
+    mean = load(problem.mean, item, 0, i, rows)
     for k in range(draws):
-        spread = tl.sum(lower * load(problem[2], item, k, j, columns), 2, keep_dims=True)
+        spread = tl.sum(lower * load(problem.noise, item, k, j, columns), 2, keep_dims=True)
         store(y, item, k, i, mean + spread, rows)
 
 
@@ -136,10 +139,10 @@ def _sample_backward(
     for k in range(draws):
         g = load(grad_y, item, k, i, rows)
         grad_mean += g
-        grad_lower += g * load(problem[2], item, k, j, columns)
-        store(grads[2], item, k, j, tl.sum(g * lower, 1, keep_dims=True), columns)
-    store(grads[0], item, 0, i, grad_mean, rows)
-    if grads[1] is not None or grads[3] is not None:
+        grad_lower += g * load(problem.noise, item, k, j, columns)
+        store(grads.noise, item, k, j, tl.sum(g * lower, 1, keep_dims=True), columns)
+    store(grads.mean, item, 0, i, grad_mean, rows)
+    if grads.factor is not None or grads.diag is not None:
         total = tl.zeros_like(lower)
         for done in range(size):
             k = size - 1 - done
@@ -151,29 +154,39 @@ def _sample_backward(
             column = tl.where(i == k, own, tl.where(i > k, b, 0.0)) * (inverse / 2)
             total = tl.where(j == k, column, tl.where(i == k, tl.permute(column, [0, 2, 1]), total))
         if IS_COVARIANCE:
-            store(grads[1], item, i, j, total, rows & columns)
+            store(grads.factor, item, i, j, total, rows & columns)
         else:
             store(
-                grads[3], item, 0, i, tl.sum(tl.where(i == j, total, 0.0), 2, keep_dims=True), rows
+                grads.diag,
+                item,
+                0,
+                i,
+                tl.sum(tl.where(i == j, total, 0.0), 2, keep_dims=True),
+                rows,
             )
-            if grads[1] is not None:
+            if grads.factor is not None:
                 for k in range(rank):
                     product = tl.sum(
-                        total * load(problem[1], item, j, k, columns), 2, keep_dims=True
+                        total * load(problem.factor, item, j, k, columns), 2, keep_dims=True
                     )
-                    store(grads[1], item, i, k, 2 * product, rows)
+                    store(grads.factor, item, i, k, 2 * product, rows)
 
 
-def _launch(function: Any, args: Arguments, *arguments: Any, **constants: Any) -> None:
+def _launch(function: Any, args: Arguments, **arguments: Any) -> None:
     (count, size, rank), draws = args.factor.shape, args.noise.shape[1]
     padded = common.block(size, 8, 64)
     items = max(512 // padded**2, 1)
-    common.launch(
-        *(function, triton.cdiv(count, items), *arguments, count, size, rank, draws),
+    function(
+        triton.cdiv(count, items),
+        problem=problem_of(args),
+        count=count,
+        size=size,
+        rank=rank,
+        draws=draws,
         ITEMS=items,
         SIZE=padded,
         num_warps=2 if padded <= 16 else 4 if padded == 32 else 8,
-        **constants,
+        **arguments,
     )
 
 
@@ -183,10 +196,11 @@ def saved_buffers(args: Arguments) -> list[Buffer]:
     return [((count, size, size), torch.float32)]
 
 
-def forward(args: Arguments, problem: Any, outputs: Any, saved: Any) -> None:
-    _launch(_sample, args, problem, *outputs, view(saved[0] if saved else None))
+def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
+    factor = view(saved[0] if saved else None)
+    _launch(_sample, args, y=view(outputs.draws), report=as_rows(outputs.report), saved=factor)
 
 
-def backward(args: Arguments, problem: Any, grad_y: Any, grads: Any, saved: Any) -> None:
-    arguments = (problem, grad_y, tuple(grads), view(saved[0]))
-    _launch(_sample_backward, args, *arguments, IS_COVARIANCE=args.path == "covariance")
+def backward(args: Arguments, grad_y: Tensor, saved: Sequence[Tensor], grads: Arguments) -> None:
+    views = {"grad_y": view(grad_y), "grads": problem_of(grads), "saved": view(saved[0])}
+    _launch(_sample_backward, args, **views, IS_COVARIANCE=args.path == "covariance")

@@ -1,151 +1,138 @@
-"""The two launches of a stage, and the copies into and out of the tree's layout."""
+"""The forward pass: a copy into the tree's layout, two phases for each stage, and a copy out."""
 
+import triton
 import triton.language as tl
-from tsfast.kernels._common import add_product, dropout_factor, kernel, load, store, tanh
+from tsfast.kernels._common import load, store
+from tsfast.kernels._math import add_product, dropout_factor, tanh
+from tsfast.kernels._tape import kernel
 from tsfast.kernels.sci_tree import layout
-from tsfast.kernels.sci_tree.layout import AFFINE, NONE
+from tsfast.kernels.sci_tree.layout import AFFINE, NONE, nth, tile_at, tiles
 
 
 @kernel
-def transfer(
-    series: tl.tuple,
-    state: tl.tensor,
-    sealed: tl.tuple,
-    level: tl.tensor,
-    INTO_TREE: tl.constexpr,
-    ROWS: tl.constexpr,
-    POSITIONS: tl.constexpr,
+def forward(
+    x: tl.tuple,
+    y: tl.tuple,
+    weights: tl.tuple,
+    saved: tl.tuple,
+    keeps: tl.tensor,
+    dropout: tl.tuple,
+    tree: tl.tuple,
+    phases: tl.tuple,
 ) -> None:
-    tree = layout.unsealed(sealed)
-    channels = tree.channels * tree.groups
-    down = tl.cdiv(channels, ROWS)
-    position = tl.program_id(0) // down * POSITIONS + tl.arange(0, POSITIONS)[None, :]
-    c = tl.program_id(0) % down * ROWS + tl.arange(0, ROWS)[:, None]
-    sample, t = position // tree.length, position % tree.length
-    inside = (sample < tree.batch) & (c < channels)
-    at = state + c * layout.row_size(tree, level, 0) + layout.offset_of_step(tree, level, sample, t)
+    """Unless it `keeps` every stage's buffers, the stages take turns with the same."""
+    unit, part = tl.program_id(0) // phases.sharers, tl.program_id(0) % phases.sharers
+    w1, b1, w2, b2 = weights
+    states, branches, hidden = saved
+    for phase in range(phases.first, phases.stop):
+        number = tl.maximum(phase - 1, 0) // 2
+        level, stage = tl.minimum(number // 2, tree.levels - 1), number % 2
+        state = nth(tree, states, tl.where(keeps > 0, number, stage), False)
+        units = nth(tree, hidden, keeps * number, True)
+        if (phase % 2 == 1) & (number < 2 * tree.levels):
+            extra = tree.second_taps - 1
+            count = tiles(tree, level, extra, tree.hidden, tree.hidden_rows)
+            for index in range(part, count, phases.sharers):
+                tile = tile_at(tree, level, extra, tree.hidden, unit, index, tree.hidden_rows)
+                _widen(tree, tile, stage, state, w1, b1, units, dropout)
+        else:
+            values = nth(tree, branches, keeps * number, False)
+            result = nth(tree, states, tl.where(keeps > 0, number + 1, 1 - stage), False)
+            count = tiles(tree, level, 0, tree.channels, tree.channel_rows)
+            for index in range(part, count, phases.sharers):
+                tile = tile_at(tree, level, 0, tree.channels, unit, index, tree.channel_rows)
+                if phase == 0:
+                    transfer(tree, tile, x, state, True)
+                elif number == 2 * tree.levels:
+                    transfer(tree, tile, y, state, False)
+                else:
+                    _narrow(tree, tile, stage, units, w2, b2, state, values, result)
+        tl.debug_barrier()
+
+
+@triton.jit
+def transfer(
+    tree: tl.tuple, tile: tl.tuple, series: tl.tuple, state: tl.tensor, INTO_TREE: tl.constexpr
+) -> None:
+    t, c = layout.time_of(tile), tile.group * tree.channels + tile.row
+    at = state + layout.own_offset(tree, tile, 0, tree.channels)
+    inside = tile.used & tile.exists & (t < tree.length)
     if INTO_TREE:
-        tl.store(at, load(series, sample, t, c, inside), inside)
+        tl.store(at, load(series, tile.sample, t, c, inside), inside)
     else:
-        store(series, sample, t, c, tl.load(at, inside), inside)
+        store(series, tile.sample, t, c, tl.load(at, inside), inside)
 
 
-@kernel
-def widen(
+@triton.jit
+def _widen(
+    tree: tl.tuple,
+    tile: tl.tuple,
+    stage: tl.tensor,
     state: tl.tensor,
     w1: tl.tensor,
     b1: tl.tensor,
     hidden: tl.tensor,
     dropout: tl.tuple,
-    sealed: tl.tuple,
-    level: tl.tensor,
-    stage: tl.tensor,
-    ROWS: tl.constexpr,
-    POSITIONS: tl.constexpr,
-    DEPTH: tl.constexpr,
-    PRECISION: tl.constexpr,
 ) -> None:
     """Padding, the first convolution, leaky ReLU and dropout."""
-    tree = layout.unsealed(sealed)
-    extra, taps = tree.second_taps - 1, tree.first_taps
-    half, group, row, sample, place, exists = layout.tile(
-        tree, level, extra, tree.hidden, ROWS, POSITIONS
+    level, extra, taps = tile.level, tree.second_taps - 1, tree.first_taps
+    branch = layout.branch_of(tree, level, stage, tile.half)
+    packed_row = (branch * tree.groups + tile.group) * tree.hidden + tile.row
+    filters, stride = w1 + packed_row.to(tl.int64) * tree.channels * taps, layout.row_size(tree, 0)
+    source = layout.source_half(tree, level, tile.half)
+    start, (has_weight, has_input) = (
+        state + tile.group * tree.channels * stride,
+        layout.worked(tree, tile, stage),
     )
-    unit, used = group * tree.hidden + row, row < tree.hidden
-    packed_row = layout.branch_of(tree, level, stage, half) * tree.groups * tree.hidden + unit
-    filters, stride = (
-        w1 + packed_row.to(tl.int64) * tree.channels * taps,
-        layout.row_size(tree, level, 0),
-    )
-    source, start = layout.source_half(tree, level, half), state + group * tree.channels * stride
-    total = tl.zeros([ROWS, POSITIONS], tl.float32)
-    if layout.is_active(tree, level, stage, half):
-        for tap in range(taps):
-            at = place + tap - (taps + extra - 1) // 2
-            inputs = start + layout.input_offset(tree, level, stage, source, sample, at)
-            total = add_product(
-                total,
-                filters + tap,
-                used,
-                taps,
-                inputs,
-                exists,
-                stride,
-                tree.channels,
-                DEPTH,
-                PRECISION,
-            )
-        total += tl.load(b1 + packed_row, used, other=0.0)[:, None]
+    total = tl.zeros([tree.hidden_rows, tree.positions], tl.float32)
+    for tap in range(taps):
+        at = tile.place + tap - (taps + extra - 1) // 2
+        inputs = start + layout.input_offset(tree, level, stage, source, tile.sample, at)
+        left, right = (filters + tap, has_weight, taps), (inputs, has_input, stride)
+        total = add_product(total, left, right, tree.channels, tree.depth, tree.precision)
+    total += tl.load(b1 + packed_row, has_weight, other=0.0)
     total = tl.where(total > 0, total, 0.01 * total)
     if dropout is not None:
-        total *= dropout_factor(dropout, sample[None, :], packed_row[:, None], place[None, :])
-    to = layout.offset(tree, level, extra, half, sample, place)[None, :]
-    to += unit[:, None] * layout.row_size(tree, level, extra)
-    tl.store(hidden + to, total, used[:, None] & exists[None, :])
+        total *= dropout_factor(dropout, tile.sample, packed_row, tile.place)
+    to = hidden + layout.own_offset(tree, tile, extra, tree.hidden)
+    tl.store(to, total, tile.used & tile.exists)
 
 
-@kernel
-def narrow(
+@triton.jit
+def _narrow(
+    tree: tl.tuple,
+    tile: tl.tuple,
+    stage: tl.tensor,
     hidden: tl.tensor,
     w2: tl.tensor,
     b2: tl.tensor,
     state: tl.tensor,
     branches: tl.tensor,
-    next_state: tl.tensor,
-    next_level: tl.tensor,
-    sealed: tl.tuple,
-    level: tl.tensor,
-    stage: tl.tensor,
-    ROWS: tl.constexpr,
-    POSITIONS: tl.constexpr,
-    DEPTH: tl.constexpr,
-    PRECISION: tl.constexpr,
+    result: tl.tensor,
 ) -> None:
     """The second convolution, tanh and the coupling."""
-    tree = layout.unsealed(sealed)
-    taps = tree.second_taps
-    half, group, row, sample, place, exists = layout.tile(
-        tree, level, 0, tree.channels, ROWS, POSITIONS
-    )
-    c, used = group * tree.channels + row, row < tree.channels
+    level, half, sample, taps = tile.level, tile.half, tile.sample, tree.second_taps
+    c = tile.group * tree.channels + tile.row
     packed_row = layout.branch_of(tree, level, stage, half) * tree.groups * tree.channels + c
-    filters, stride = (
-        w2 + packed_row.to(tl.int64) * tree.hidden * taps,
-        layout.row_size(tree, level, taps - 1),
-    )
-    inputs = (
-        hidden
-        + group * tree.hidden * stride
-        + layout.offset(tree, level, taps - 1, half, sample, place)
-    )
-    total = tl.zeros([ROWS, POSITIONS], tl.float32)
-    if layout.is_active(tree, level, stage, half):
-        for tap in range(taps):
-            total = add_product(
-                total,
-                filters + tap,
-                used,
-                taps,
-                inputs + tap,
-                exists,
-                stride,
-                tree.hidden,
-                DEPTH,
-                PRECISION,
-            )
-        total = tanh(total + tl.load(b2 + packed_row, used, other=0.0)[:, None])
-    rows, inside = c[:, None] * layout.row_size(tree, level, 0), used[:, None] & exists[None, :]
-    tl.store(
-        branches + rows + layout.offset(tree, level, 0, half, sample, place)[None, :], total, inside
-    )
+    filters = w2 + packed_row.to(tl.int64) * tree.hidden * taps
+    stride = layout.row_size(tree, taps - 1)
+    inputs = hidden + tile.group * tree.hidden * stride
+    inputs += layout.offset(tree, level, taps - 1, half, sample, tile.place)
+    has_weight, has_input = layout.worked(tree, tile, stage)
+    total = tl.zeros([tree.channel_rows, tree.positions], tl.float32)
+    for tap in range(taps):
+        left, right = (filters + tap, has_weight, taps), (inputs + tap, has_input, stride)
+        total = add_product(total, left, right, tree.hidden, tree.depth, tree.precision)
+    total = tanh(total + tl.load(b2 + packed_row, has_weight, other=0.0))
+    rows, inside = c * layout.row_size(tree, 0), tile.used & tile.exists
+    tl.store(branches + layout.own_offset(tree, tile, 0, tree.channels), total, inside)
     if tree.coupling != NONE:
-        own = tl.load(
-            state + rows + layout.input_offset(tree, level, stage, half, sample, place)[None, :],
-            inside,
-        )
+        at = layout.input_offset(tree, level, stage, half, sample, tile.place)
+        own = tl.load(state + rows + at, inside)
         if (tree.coupling == AFFINE) & (stage == 0):
             total = own * tl.exp(total)
         else:
             total = own + layout.sign_of(tree, level, stage, half) * total
-    to = layout.offset_of_step(tree, next_level, sample, half + (place << (level + 1)))
-    tl.store(next_state + rows + to[None, :], total, inside)
+    next_level = tl.minimum(level + stage, tree.levels - 1)
+    to = layout.offset_of_step(tree, next_level, sample, layout.time_of(tile))
+    tl.store(result + rows + to, total, inside)

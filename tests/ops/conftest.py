@@ -31,7 +31,7 @@ def _forced(request, monkeypatch):
     if name == "triton":
         if isinstance(OPS.get(request.node.callspec.params.get("name")), Block):
             pytest.skip("a block has no Triton kernel; test_blocks.py runs its composition")
-        request.getfixturevalue("quick_interpreter")
+        request.getfixturevalue("triton_runs")
     monkeypatch.setenv("TSFAST_CPU_ISA", instruction_set)
     # Scratch memory and fresh tensors start as NaN, and small inputs use every thread.
     new_saved = Plan.new_saved

@@ -14,7 +14,7 @@ BLOCKS = [name for name, op in _fused.OPS.items() if isinstance(op, _fused.Block
 
 
 @pytest.mark.parametrize("name", BLOCKS)
-def test_on_triton_a_block_is_composed_of_the_smaller_ops(name, quick_interpreter, launches):
+def test_on_triton_a_block_is_composed_of_the_smaller_ops(name, triton_runs, launches):
     op, device = cases.OPS[name], "cuda" if torch.cuda.is_available() else "cpu"
     call = op.build(2, **op.small[0])
     with tsfast.use_backend("triton"):

@@ -90,6 +90,16 @@ def test_a_run_with_chosen_sizes_resumes_to_the_same_model(tmp_path):
     assert resumed.predict(monthly()).equals(tsfast.fit(**options, epochs=3).predict(monthly()))
 
 
+def test_a_run_begun_before_its_preset_was_refined_resumes(tmp_path, monkeypatch):
+    options = {"data": SERIES, "model": "scanet", "preset": "etth1-192-mixed", "out": tmp_path}
+    options |= {"split": "70/10/20", "seq_len": 16, "pred_len": 4}
+    with monkeypatch.context() as patch:
+        patch.setattr("tsfast.training.settings.REFINEMENTS", {})
+        tsfast.fit(**options, epochs=1)
+    assert tsfast.fit(**options, epochs=2, resume=True)._settings.settings["d_model"] == 16
+    assert tsfast.fit(**options, epochs=1, overwrite=True)._settings.settings["d_model"] == 8
+
+
 def test_counts_stay_non_negative(tmp_path):
     counts = np.random.default_rng(0).poisson(0.3, (400, 2)) - [0, 1e-3]
     data = pd.DataFrame(counts, SERIES.index, ["calls", "balance"])

@@ -68,25 +68,33 @@ def info(
     devices = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
     ops: dict[str, dict[str, str]] = {op: {} for op in sorted(_fused.OPS)}
     failures = []
+
+    def on_gpu(op: str) -> str:
+        if isinstance(own := _fused.OPS[op], _fused.Block):
+            return "composed"
+        return f"reference ({own.loses_on_a_gpu})" if own.loses_on_a_gpu else "triton"
+
     for device in map(torch.device, devices):
         for op, row in ops.items():
-            backend, reason = backends.explain(torch.empty(0, device=device))
+            backend, reason = backends.explain(empty := torch.empty(0, device=device))
             if check and backend != "reference":
                 problem = _self_check.problem(op, backend, device)
                 failures += [op] * bool(problem)
                 reason = problem or "checked"
             if backend == "triton" and isinstance(_fused.OPS[op], _fused.Block):
                 backend = "composed"
+            elif on_gpu(op) != "triton" and backends.would_choose_triton(empty):
+                backend, reason = "reference", _fused.OPS[op].loses_on_a_gpu
             row[str(device)] = f"{backend} ({reason})" if reason else backend
     if as_json:
-        print_json({**facts, "ops": ops})
+        print_json({**facts, "ops": ops, "auto_on_a_gpu": {op: on_gpu(op) for op in ops}})
     else:
         print_table([[key.replace("_", " "), str(value or "none")] for key, value in facts.items()])
         print()
         print_table(
             [
-                ["op", *(f"on {d}" for d in devices)],
-                *([op, *row.values()] for op, row in ops.items()),
+                ["op", *(f"on {d}" for d in devices), "auto on a GPU"],
+                *([op, *row.values(), on_gpu(op)] for op, row in ops.items()),
             ]
         )
     if failures:

@@ -15,18 +15,11 @@ from torch._C import _any_requires_grad
 from tsfast import backends
 from tsfast.declarations._layout import Flat, declaration, named
 from tsfast.ops import _operators
-from tsfast.ops._kernels import (
-    Buffer,
-    CompiledKernel,
-    Kernel,
-    Options,
-    PythonKernel,
-    Tensors,
-    triton_module,
-)
+from tsfast.ops._kernels import Buffer, CompiledKernel, Kernel, Options, Tensors
 from tsfast.ops._plan import Plan, autograd_apply
 from tsfast.ops._seed import seed_tensor
 from tsfast.ops._signatures import known, remember, signature
+from tsfast.ops._triton import TritonKernel, triton_module
 
 A = TypeVar("A", bound=tuple[Any, ...])
 
@@ -36,7 +29,7 @@ OPS: dict[str, "FusedOp[Any]"] = {}
 
 
 class Probe(NamedTuple):
-    """For the self-check: the shapes of some tensors, and calls of the op on them."""
+    """For `tsfast info --check`: the shapes of some tensors, and calls of the op on them."""
 
     shapes: list[tuple[int, ...]]
     call: Callable[..., Sequence[Tensor]]  # Takes `tsfast.ops` or `tsfast.reference` first.
@@ -60,6 +53,8 @@ class FusedOp(Generic[A]):
     probe: ClassVar[Probe]
     # The tensors' names in the operators' schemas, if those are not the declared ones.
     schema_names: ClassVar[Sequence[str] | None] = None
+    # Why `auto` leaves calls on a GPU to PyTorch, if it does. docs/gpu.md has the figures.
+    loses_on_a_gpu: ClassVar[str] = ""
 
     def check(self, args: A) -> None:
         """Raise `TypeError` or `ValueError`. Native code trusts whatever passes."""
@@ -80,13 +75,13 @@ class FusedOp(Generic[A]):
         return [(args[0].shape, args[0].dtype)]
 
     def reference(self, args: A, seed: int | None = None) -> Sequence[Tensor]:
-        """The outputs in plain PyTorch. The ops that `accelerate` swaps in need it."""
+        """The outputs in plain PyTorch. `accelerate` and the check of Triton kernels need it."""
         raise NotImplementedError
 
     def kernel(self, backend: str) -> Kernel:
         if backend == "cpu":
             return CompiledKernel(self.declared_in)
-        return PythonKernel(self.declaration, triton_module(self.declared_in))
+        return TritonKernel(self, triton_module(self.declared_in))
 
     def __init__(self) -> None:
         OPS[self.name] = self
@@ -124,11 +119,9 @@ class FusedOp(Generic[A]):
             if role in _CONTIGUOUS_ROLES and tensors[place] is not None
         ]
         outputs = self.output_buffers(args)
-        return Plan(
-            self.name, self.kernel(backend), tensors, options, outputs, weights, self._rerun
-        )
+        return Plan(self.name, self.kernel(backend), tensors, options, outputs, weights, self.rerun)
 
-    def _rerun(self, tensors: Tensors, options: Options) -> Sequence[Tensor]:
+    def rerun(self, tensors: Tensors, options: Options) -> Sequence[Tensor]:
         args = self.named(tensors, options)
         seed = getattr(args, "seed", None)
         return self.reference(args, 0 if seed is None else int(seed))
@@ -137,6 +130,8 @@ class FusedOp(Generic[A]):
         return named(self.declaration.arguments, iter(tensors), iter(options))
 
     def _select(self, args: A, flat: Flat) -> str:
+        if self.loses_on_a_gpu and backends.would_choose_triton(args[0]):
+            return "reference"
         return backends.select(self.name, args[0], others=flat.tensors)
 
     def _choose(self, args: A) -> tuple[str, Flat]:

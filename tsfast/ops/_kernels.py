@@ -1,6 +1,5 @@
 """One interface to the kernels of both fused backends."""
 
-import importlib
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -80,20 +79,14 @@ class PythonKernel:
         return self._code.saved_buffers(self._arguments(*arguments))
 
     def forward(self, arguments: FlatArguments, outputs: Tensors, saved: Tensors, _: int) -> None:
-        with torch.cuda.device_of(outputs[0]):
-            self._code.forward(self._arguments(*arguments), self._outputs(outputs), saved)
+        self._code.forward(self._arguments(*arguments), self._outputs(outputs), saved)
 
     def backward(
         self, arguments: FlatArguments, incoming: Tensors, saved: Tensors, grads: Tensors, _: int
     ) -> None:
         tensors, options = arguments
-        with torch.cuda.device_of(tensors[0]):
-            self._code.backward(
-                self._arguments(tensors, options),
-                self._outputs(incoming),
-                saved,
-                self._arguments(grads, options),
-            )
+        args, wanted = self._arguments(tensors, options), self._arguments(grads, options)
+        self._code.backward(args, self._outputs(incoming), saved, wanted)
 
 
 class NamedCompiledKernel:
@@ -107,7 +100,3 @@ class NamedCompiledKernel:
 
     def backward(self, args: Any, incoming: Any, saved: Sequence[Tensor], grads: Any) -> None:
         self._kernel.backward(args, incoming, saved, grads, torch.get_num_threads())
-
-
-def triton_module(name: str) -> Any:
-    return importlib.import_module(f"tsfast.kernels.{name}")

@@ -33,8 +33,7 @@ class Plan:
     ) -> None:
         """`weights` are the places of the tensors that the kernel needs contiguous."""
         self.name, self.kernel, self.weights, self.reference = name, kernel, weights, reference
-        self.options, device = tuple(options), tensors[0].device
-        self._empty = empty_on_cpu if device.type == "cpu" else partial(_empty_on, device)
+        self.options, self._empty = tuple(options), allocator(tensors[0].device)
         self._outputs = [_laid_out(*buffer) for buffer in outputs]
         self._saved = [_laid_out(*buffer) for buffer in kernel.saved_buffers((tensors, options))]
         self._grads = [() if t is None else _laid_out(t.shape, t.dtype) for t in tensors]
@@ -74,6 +73,11 @@ def contiguous_strides(shape: Sequence[int]) -> tuple[int, ...]:
 
 def _laid_out(shape: Sequence[int], dtype: torch.dtype) -> tuple[Any, ...]:
     return tuple(shape), contiguous_strides(shape), dtype
+
+
+def allocator(device: torch.device) -> Callable[..., Tensor]:
+    """It takes a shape, strides and a dtype."""
+    return empty_on_cpu if device.type == "cpu" else partial(_empty_on, device)
 
 
 def _empty_on(device: torch.device, shape: Any, strides: Any, dtype: torch.dtype) -> Tensor:

@@ -1,7 +1,6 @@
 """A check of each op against its reference on a tiny input, for hardware that tests never saw."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -10,9 +9,7 @@ from torch import Tensor
 import tsfast
 from tsfast import backends
 from tsfast.ops._fused import OPS
-
-# Wide enough for TF32 products. A wrong kernel is off by about 1.
-_TOLERANCE = 2e-2
+from tsfast.ops._variants import TOLERANCE, apart
 
 
 def _results(op: str, module: Any, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
@@ -40,13 +37,8 @@ def problem(op: str, backend: str, device: torch.device) -> str:
         except Exception as error:
             return f"{op} failed to compile or run ({type(error).__name__}: {error})"
         for mine, truth in zip(got, expected, strict=True):
-            if not (mine - truth).norm() <= _TOLERANCE * truth.norm():
+            if not (mine - truth).norm() <= TOLERANCE * truth.norm():
                 return f"{op} does not match its reference"
         return ""
 
-    # Another thread is outside the caller's no_grad, autocast, dispatch modes and tracing.
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(compare).result()
-
-
-backends.self_check = problem
+    return apart(compare)

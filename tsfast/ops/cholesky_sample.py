@@ -13,7 +13,7 @@ from tsfast.ops._checks import check_float, check_number, check_positive
 from tsfast.ops._fused import FusedOp, Probe
 from tsfast.ops._kernels import Buffer
 from tsfast.ops._signatures import per_signature
-from tsfast.reference.cholesky_sample import report_failures
+from tsfast.reference.cholesky_sample import draws_with_jitter, jitter_for, report_failures
 
 __all__ = ["cholesky_sample", "covariance_sample"]
 
@@ -45,6 +45,10 @@ class _CholeskySample(FusedOp[Arguments]):
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [(args.noise.shape, args.mean.dtype)]
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        diag = args.constant_diag if args.diag is None else args.diag
+        return [reference.cholesky_sample(*args[:3], diag=diag)]
+
 
 class _CovarianceSample(_CholeskySample):
     name = "covariance_sample"
@@ -55,6 +59,11 @@ class _CovarianceSample(_CholeskySample):
 
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [(args.noise.shape, args.mean.dtype), ((args.mean.shape[0], 2), torch.float32)]
+
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        report = jitter_for(args.factor, torch.finfo(torch.float32).eps, may_stop=False)
+        draws = draws_with_jitter(*args[:3], report[0])
+        return [draws, torch.stack(report, dim=-1).float()]
 
 
 _FROM_FACTOR, _FROM_COVARIANCE = _CholeskySample(), _CovarianceSample()

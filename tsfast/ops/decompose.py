@@ -42,7 +42,8 @@ class _Decompose(FusedOp[Arguments]):
 
     def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
         window = args.window if args.windows is None else args.windows
-        return reference.decompose(args.x, window, mask=args.mask)
+        mask = None if args.mask is None else args.mask.bool()
+        return reference.decompose(args.x, window, mask=mask)
 
 
 _OP = _Decompose()
@@ -54,7 +55,7 @@ def decompose(
     """Split `x`, `[batch, time, channels]`, into `(seasonal, trend)`, which add up to it.
 
     The trend is the mean over `window` steps, with the first step repeated `window // 2` times and
-    the last `(window - 1) // 2` times. The cost does not depend on the window.
+    the last `(window - 1) // 2` times. On a CPU, the cost does not depend on the window.
 
     Args:
         window: An int, or an integer tensor `[batch]` with one window for each sample.

@@ -28,7 +28,8 @@ class _InstanceNorm(FusedOp[Arguments]):
         return [(args.x.shape, args.x.dtype), statistic, statistic]
 
     def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
-        return reference.instance_norm(args.x, mask=args.mask, eps=args.eps)
+        mask = None if args.mask is None else args.mask.bool()
+        return reference.instance_norm(args.x, mask=mask, eps=args.eps)
 
 
 _OP = _InstanceNorm()

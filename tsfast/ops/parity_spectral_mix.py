@@ -1,6 +1,7 @@
 """The core of SCA-Net's attention: mixing the spectra of the even and the odd steps."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ from tsfast.declarations import real_transform, spectral_product
 from tsfast.declarations.parity_spectral_mix import Arguments, Outputs
 from tsfast.ops._checks import check_sequence, check_weight
 from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._kernels import Buffer, Kernel, NamedCompiledKernel, PythonKernel, triton_module
+from tsfast.ops._kernels import Buffer, Kernel, NamedCompiledKernel, PythonKernel
 from tsfast.ops._signatures import per_signature
+from tsfast.ops._triton import TritonKernel, triton_module
 from tsfast.reference.parity_spectral_mix import fourier_basis
 
 __all__ = ["parity_spectral_mix"]
@@ -49,16 +51,17 @@ class _Steps:
         load = NamedCompiledKernel if backend == "cpu" else triton_module
         self._product = load("spectral_product")
         self._transform = load("real_transform") if backend == "cpu" else None
+        self._in_turn = operator.call if backend == "cpu" else triton_module("_tape").later
 
     def saved_buffers(self, args: Arguments) -> list[Buffer]:
         return [_spectra_buffer(args)]
 
     def forward(self, args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
         spectra, mixed = saved[0] if saved else _new_spectra(args), _new_spectra(args)
-        self._analyse(args.x, spectra)
+        self._in_turn(self._analyse, args.x, spectra)
         inner = spectral_product.Arguments(spectra, args.weight, args.bias, args.x.shape[1] // 2)
         self._product.forward(inner, spectral_product.Outputs(mixed), ())
-        self._synthesise(mixed, outputs.y)
+        self._in_turn(self._synthesise, mixed, outputs.y)
 
     def backward(
         self, args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments
@@ -66,7 +69,7 @@ class _Steps:
         # Each transform is the other's adjoint, up to a scale that the kernel takes care of.
         grad_mixed, steps = _new_spectra(args), args.x.shape[1] // 2
         grad_spectra: Any = None if grads.x is None else _new_spectra(args)
-        self._analyse(incoming.y, grad_mixed)
+        self._in_turn(self._analyse, incoming.y, grad_mixed)
         self._product.backward(
             spectral_product.Arguments(saved[0], args.weight, args.bias, steps),
             spectral_product.Outputs(grad_mixed),
@@ -74,7 +77,7 @@ class _Steps:
             spectral_product.Arguments(grad_spectra, grads.weight, grads.bias, steps),
         )
         if grad_spectra is not None:
-            self._synthesise(grad_spectra, grads.x)
+            self._in_turn(self._synthesise, grad_spectra, grads.x)
 
     def _analyse(self, x: Tensor, spectra: Tensor) -> None:
         batch, length, channels = x.shape
@@ -109,7 +112,13 @@ class _ParitySpectralMix(FusedOp[Arguments]):
     )
 
     def kernel(self, backend: str) -> Kernel:
-        return PythonKernel(self.declaration, _Steps(backend))
+        steps = _Steps(backend)
+        return (
+            PythonKernel(self.declaration, steps) if backend == "cpu" else TritonKernel(self, steps)
+        )
+
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        return [reference.parity_spectral_mix(*args)]
 
 
 _OP = _ParitySpectralMix()

@@ -1,5 +1,7 @@
 """A dilated convolution over time that keeps the `[batch, time, channels]` layout."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from tsfast import reference
@@ -34,6 +36,7 @@ class _TimeConvolution(FusedOp[Arguments]):
         [(2, 12, 3), (5, 3, 3), (5,)],
         lambda module, *tensors: [module.time_convolution(*tensors, dilation=2)],
     )
+    loses_on_a_gpu = "cuDNN takes fewer launches"
 
     def check(self, args: Arguments) -> None:
         check_sequence("x", args.x)
@@ -43,6 +46,9 @@ class _TimeConvolution(FusedOp[Arguments]):
         """Where oneDNN's products win, or a few rows do not repay packing the weights."""
         (batch, length, _), size = args.x.shape, args.weight.shape[0] * args.weight.shape[1]
         return size >= 384**2 or (size >= 128**2 and batch * length < 128)
+
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        return [reference.time_convolution(*args[:3], dilation=args.dilation)]
 
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((*args.x.shape[:2], args.weight.shape[0]), args.x.dtype)]

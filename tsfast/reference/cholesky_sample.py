@@ -84,23 +84,37 @@ def report_failures(jitter: Tensor, failed_pivot: Tensor) -> None:
     )
 
 
+def _with_jitter(covariance: Tensor, jitter: Tensor) -> Tensor:
+    """Its symmetric part, in float64."""
+    identity = torch.eye(covariance.shape[-1], device=covariance.device)
+    return ((covariance + covariance.mT) / 2).double() + jitter[..., None, None] * identity
+
+
+def jitter_for(covariance: Tensor, eps: float, may_stop: bool) -> tuple[Tensor, Tensor]:
+    """What each matrix needs on its diagonal, and the pivot that still fails."""
+    covariance = covariance.detach()
+    scale = covariance.diagonal(0, -2, -1).double().abs().mean(-1)
+    jitter = torch.zeros_like(scale)
+    failed_pivot = _failed_pivot(_with_jitter(covariance, jitter), eps)
+    for level in JITTERS:
+        if may_stop and may_read_back(covariance) and not failed_pivot.any():
+            break
+        jitter = torch.where(failed_pivot > 0, level * scale.where(scale > 0, 1.0), jitter)
+        failed_pivot = _failed_pivot(_with_jitter(covariance, jitter), eps)
+    return jitter, failed_pivot
+
+
+def draws_with_jitter(mean: Tensor, covariance: Tensor, noise: Tensor, jitter: Tensor) -> Tensor:
+    lower = _cholesky(_with_jitter(covariance, jitter))
+    return mean[..., None, :] + noise @ lower.mT.to(noise.dtype)
+
+
 @accumulates_in_float32
 def covariance_sample(
     mean: Tensor, covariance: Tensor, noise: Tensor, *, check: bool = True
 ) -> Tensor:
     """See `tsfast.ops.covariance_sample`."""
-    covariance = (covariance + covariance.mT) / 2
-    eps = torch.finfo(covariance.dtype).eps
-    identity = torch.eye(covariance.shape[-1], device=covariance.device)
-    exact = covariance.detach().double()
-    scale = exact.diagonal(0, -2, -1).abs().mean(-1)
-    jitter, failed_pivot = torch.zeros_like(scale), _failed_pivot(exact, eps)
-    for level in JITTERS:
-        if check and may_read_back(exact) and not failed_pivot.any():
-            break
-        jitter = torch.where(failed_pivot > 0, level * scale.where(scale > 0, 1.0), jitter)
-        failed_pivot = _failed_pivot(exact + jitter[..., None, None] * identity, eps)
+    jitter, failed_pivot = jitter_for(covariance, torch.finfo(covariance.dtype).eps, check)
     if check:
         report_failures(jitter, failed_pivot)
-    lower = _cholesky(covariance.double() + jitter[..., None, None] * identity)
-    return mean[..., None, :] + noise @ lower.mT.to(covariance.dtype)
+    return draws_with_jitter(mean, covariance, noise, jitter)

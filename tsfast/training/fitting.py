@@ -113,9 +113,14 @@ def fit(
         used, _ = backends.explain(torch.empty(0, device=team.device))
         frame = _read(data, columns, folder if resume else None)
         season = season_of(frame.index)
-        sizes = sizing.chosen_for(wanted, given_names(model, preset, given), len(frame), season)
+        fixed = given_names(model, preset, given)
+        sizes = sizing.chosen_for(wanted, fixed, len(frame), season)
         if resume and folder is not None and checkpoint.exists(folder):
-            sizes = _as_stored(sizes, given, folder)
+            # The run goes on with what was chosen at its start, perhaps by another release.
+            with checkpoint.blaming(folder):
+                stored = Settings(**checkpoint.read_manifest(folder)["settings"])
+            wanted = resolve(model, preset, given, refined=stored.steady or steady is not None)
+            sizes |= {name: getattr(stored, name) for name in sizing.CHOICES - fixed}
         elif sizes and team.rank == 0:
             _log.info(f"chose for {len(frame)} rows: {sizing.as_flags(sizes)}")
         chosen = dataclasses.replace(wanted, **sizes)
@@ -157,14 +162,6 @@ def _read(data: Source | Request, columns: Sequence[str] | None, run: Path | Non
         return read_table(request, like, needs).frame
     except DataError as error:
         raise DataError(f"cannot resume: {error}") from error
-
-
-def _as_stored(sizes: dict[str, Any], given: Mapping[str, Any], run: Path) -> dict[str, Any]:
-    """A run goes on with what was chosen at its start, perhaps by another release."""
-    with checkpoint.blaming(run):
-        stored = Settings(**checkpoint.read_manifest(run)["settings"])
-    names = ("seq_len", "pred_len", "batch_size", "lr_decay", "steady")
-    return sizes | {name: getattr(stored, name) for name in names if given[name] is None}
 
 
 def _against_baseline(trainer: Trainer) -> dict[str, Any]:

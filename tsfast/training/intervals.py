@@ -19,10 +19,11 @@ MISS_RATE = 0.1
 _DRAWS = 100
 _FORECASTS_PER_ROW = 12
 _VALUES_PER_BATCH = 2**22
-# In horizons: how long a score is remembered, and how far back a series is read.
-_MEMORY, _WARM_UP = 1.0, 6
+# In horizons: how long a score is remembered, and how far back a series is read. The errors of one
+# horizon are much alike, so a shorter memory makes the widths swing, and the CRPS worse.
+_MEMORY = 12
 _LEAST_HORIZON = 48  # In those, so that short horizons gather enough rows.
-_PRIOR = 0.15  # The weight of the calibration on validation, against a full memory.
+_PRIOR = 0.03  # The weight of the calibration on validation, against a full memory.
 _GAIN = 0.7
 _FACTORS = np.geomspace(1 / 16, 64, 161)
 
@@ -49,7 +50,7 @@ def factors_for(network: Network, examples: Examples, starts: range) -> Tensor:
     horizon = examples.settings.pred_len
     span = max(horizon, _LEAST_HORIZON)
     stride = horizon // _FORECASTS_PER_ROW | 1
-    first = max(starts.start - _WARM_UP * span, 0) // stride * stride
+    first = max(starts.start - _MEMORY * span, 0) // stride * stride
     origins = range(first, starts[-1], stride)
     columns = examples.targets.shape[2]
     factors = np.ones((starts[-1] + 1 - first, columns))
@@ -89,7 +90,7 @@ def _follow(needed: np.ndarray, stride: int, span: int, factors: np.ndarray) -> 
         missed = per_score * (scores > factors[stride * origins]).sum(0)[:, None]
         beyond = decay * beyond + per_score * (scores[..., None] > _FACTORS).sum(0)
         weight = decay * weight + known
-        excess = (1 - 1 / (_WARM_UP * span)) * excess + missed - MISS_RATE * known
+        excess = decay * excess + missed - MISS_RATE * known
         place = (beyond + prior > MISS_RATE * (weight + _PRIOR)).sum(1)
         correction = np.exp(np.clip(_GAIN * excess[:, 0], -0.7, 0.7))
         factors[row + 1] = _FACTORS[np.minimum(place, len(_FACTORS) - 1)] * correction

@@ -1,5 +1,6 @@
 """Epochs of training, with early stopping on validation."""
 
+import contextlib
 import logging
 import math
 import time
@@ -150,4 +151,6 @@ def seed_generators(seed: int, device: torch.device) -> None:
     """Unlike `torch.manual_seed`, this leaves devices that the run does not use alone."""
     torch.default_generator.manual_seed(seed)
     if device.type != "cpu":
-        torch.manual_seed(seed)
+        module = torch.get_device_module(device)
+        with module.device(device) if hasattr(module, "device") else contextlib.nullcontext():
+            module.manual_seed(seed)

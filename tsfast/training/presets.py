@@ -58,6 +58,12 @@ PRESETS: dict[str, dict[str, Options]] = {model: dict(_PROBLEMS) for model in RE
 for _name, _problem in _PROBLEMS.items():
     PRESETS["scacd"][_name] = {**_problem, **_SCACD[_name]}
     PRESETS["scanet"][f"{_name}-mixed"] = {**_problem, "settings": {"mode": "mixed"}}
-for _model in ("scinet", "adawavenet", "scanet", "scacd"):  # DLinear stays the plain yardstick.
-    for _name in {"ili-24", "ili-24-mixed"} & set(PRESETS[_model]):
-        PRESETS[_model][_name] = {**PRESETS[_model][_name], "steady": True}
+
+# These go on top of the presets. A run that was begun without them is resumed without them.
+_SMALLER: Options = {"lr": 1e-3, "settings": {"window": 25, "d_model": 8, "dropout": 0.5}}
+REFINEMENTS: dict[tuple[str, str | None], Options] = {
+    **{(model, "ili-24"): {"steady": True} for model in ("scinet", "adawavenet", "scanet")},
+    ("scanet", "ili-24-mixed"): {"steady": True},
+    ("scanet", "etth1-96-mixed"): {"steady": True, "settings": {"window": 25}},
+    **{("scanet", f"etth1-{n}-mixed"): {"steady": True, **_SMALLER} for n in (192, 336, 720)},
+}

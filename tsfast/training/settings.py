@@ -9,7 +9,7 @@ from tsfast import models
 from tsfast.data.splits import check_split
 from tsfast.models._base import Forecaster
 from tsfast.ops._checks import check_choice, check_int, check_number
-from tsfast.training.presets import MIXED_RECIPE, PRESETS, RECIPES, TASK_RECIPES
+from tsfast.training.presets import MIXED_RECIPE, PRESETS, RECIPES, REFINEMENTS, TASK_RECIPES
 
 MODELS: dict[str, type[Forecaster]] = {
     "scinet": models.SCINet,
@@ -74,13 +74,15 @@ class Settings:
             raise ValueError(f"ratio must divide seq_len={self.seq_len}; got {self.ratio}")
 
 
-def resolve(model: str, preset: str | None, given: Mapping[str, Any]) -> Settings:
+def resolve(
+    model: str, preset: str | None, given: Mapping[str, Any], refined: bool = True
+) -> Settings:
     """What is `None` in `given` comes from the preset, or else from the model's recipe."""
     check_choice("model", model, MODELS)
     layers = [RECIPES[model], TASK_RECIPES.get(given.get("task") or "forecast", {})]
     if preset is not None:
         check_choice(f"the preset of {model}", preset, PRESETS[model])
-        layers.append(PRESETS[model][preset])
+        layers += [PRESETS[model][preset], REFINEMENTS.get((model, preset), {}) if refined else {}]
     layers.append({name: value for name, value in given.items() if value is not None})
     if model == "scanet" and _own_settings(layers).get("mode") == "mixed":
         layers.insert(1, MIXED_RECIPE)

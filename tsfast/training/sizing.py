@@ -10,6 +10,8 @@ from tsfast.training.examples import window_rows
 from tsfast.training.settings import Settings
 
 LEAST_ROWS = 30
+# What may be chosen, besides when to stop.
+CHOICES = {"seq_len", "pred_len", "batch_size", "lr_decay", "steady"}
 _LEAST_INPUT = 8  # What SCINet's three levels need.
 _LEAST_WINDOWS = 32  # To train on.
 _SMALL_ROWS = 5000

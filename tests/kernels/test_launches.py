@@ -1,0 +1,87 @@
+"""The launches that calls of full size make."""
+
+import pytest
+import torch
+
+pytest.importorskip("triton")
+
+import cases
+from benchmarks import gpu_kernels
+from cases import OPS, Case
+
+CUDA_GRID_LIMIT = 2**31 - 1
+
+
+def traced(build):
+    return gpu_kernels.trace(Case("", "", build))
+
+
+@pytest.mark.parametrize(
+    ("build", "count"),
+    [
+        (lambda: cases.sci_tree(16, 96, 7, 28, 3, dropout=0.5), 5),
+        (lambda: cases.sci_tree(256, 736, 7, 7, 5, dropout=0.5), 5),
+        (lambda: cases.sci_tree(32, 168, 1, 8, 3, groups=321), 4),
+        (lambda: cases.lifting_split(16, 336, 21, ("normalised",) * 2), 3),
+        (lambda: cases.lifting_merge(16, 96, 7, ("two-layer",) * 2), 3),
+        (lambda: cases.segment_shuffle(32, 96, 321, [4, 8, 16]), 4),
+        (lambda: cases.cholesky_sample(224, 16, 16, 16), 2),
+        (lambda: cases.cholesky_sample(32, 800, 1, 5), 3),
+        (lambda: cases.decompose(32, 720, 321, 25), 2),
+    ],
+)
+def test_a_pass_takes_few_launches(build, count):
+    launches, others = traced(build)
+    assert len(launches) + others == count
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: cases.sci_tree(1, 20_000, 7, 28, 3),
+        lambda: cases.sci_tree(32, 160, 137, 137, 4),
+        lambda: cases.lifting_split(2, 20_000, 21, ("normalised",) * 2),
+        lambda: cases.segment_shuffle(2, 20_000, 7, [4, 8]),
+        lambda: cases.cholesky_sample(1, 100_000, 1, 5),
+        lambda: cases.decompose(1, 20_000, 1, 25),
+    ],
+)
+def test_a_few_long_samples_still_fill_a_gpu(build):
+    assert traced(build)[0][0].programs >= 128
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name for name, op in OPS.items() if op.scaled and name in {c.op for c in gpu_kernels.TIMED}],
+)
+@pytest.mark.parametrize("channels", [8, 28])
+def test_new_lengths_and_batches_need_no_new_binary(name, channels):
+    def variants(batch, length):
+        launches, _ = traced(lambda: OPS[name].scaled(batch, length, channels))
+        return {launch.variant for launch in launches}
+
+    first = variants(3, 200)
+    for sizes in [(1, 128), (15, 143), (16, 144), (31, 145), (1, 20_015), (1000, 130)]:
+        assert variants(*sizes) == first, sizes
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: cases.sci_tree(128, 96, 1, 4, 3, groups=862),
+        lambda: cases.decompose(128 * 862, 720, 1, 25),
+        lambda: cases.cholesky_sample(128 * 862, 100, 1, 5),
+    ],
+)
+def test_traffic_at_batch_128_passes_the_limit_of_a_second_grid_axis(build):
+    assert 65_535 < max(launch.programs for launch in traced(build)[0]) <= CUDA_GRID_LIMIT
+
+
+@pytest.mark.parametrize(("setting", "expected"), [("highest", "'ieee'"), ("high", "'tf32'")])
+def test_products_follow_the_matmul_precision(setting, expected):
+    torch.set_float32_matmul_precision(setting)
+    try:
+        launches, _ = traced(lambda: cases.sci_tree(2, 8, 32, 32, 1))
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert all(expected in launch.variant for launch in launches[:-1])

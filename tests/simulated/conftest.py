@@ -1,0 +1,31 @@
+"""These need Triton's compiler, so they run apart: `pytest --simulate tests/simulated`."""
+
+import pytest
+import torch
+
+import tsfast
+from tsfast.ops import _plan
+
+
+def pytest_ignore_collect(collection_path, config):
+    return None if config.getoption("--simulate") else True
+
+
+@pytest.fixture
+def driver(request, monkeypatch):
+    """Forces Triton. New tensors start as NaN."""
+
+    def poisoned(shape, strides, dtype):
+        return torch.empty_strided(shape, strides, dtype=dtype).fill_(torch.nan)
+
+    monkeypatch.setattr(_plan, "empty_on_cpu", poisoned)
+    with tsfast.use_backend("triton"):
+        yield request.config.driver
+
+
+@pytest.fixture
+def executed(driver):
+    """Runs each launch, and lists it with its statistics."""
+    done = []
+    with driver.observed(lambda launch: done.append((launch, launch.execute()))):
+        yield done

@@ -1,0 +1,49 @@
+"""The kernels compile for real GPUs, within their limits, as the benchmark cases launch them."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+from benchmarks import gpu_kernels
+from benchmarks.gpu_kernels import TARGETS, TIMED
+from tsfast import kernels
+
+OPS = sorted({case.op for case in TIMED})
+
+
+def variants(op, dtype):
+    found = (gpu_kernels.variants(case, dtype) for case in TIMED if case.op == op)
+    return list({key: launch for own in found for key, launch in own.items()}.values())
+
+
+def every_kernel():
+    root = Path(kernels.__file__).parent
+    for path in root.rglob("*.py"):
+        module = ".".join(("tsfast.kernels", *path.relative_to(root).with_suffix("").parts))
+        for name in re.findall(r"@kernel\ndef (\w+)", path.read_text()):
+            yield f"{module}.{name}"
+
+
+def test_the_cases_reach_every_kernel():
+    reached = {launch.name for op in OPS for launch in variants(op, torch.float32)}
+    assert reached == set(every_kernel())
+
+
+@pytest.mark.parametrize("op", OPS)
+def test_nothing_spills_on_sm_80(op):
+    for launch in variants(op, torch.float32):
+        usage = gpu_kernels.usage(launch, "sm_80")
+        assert usage.registers > 0 and usage.spilled_bytes == 0, launch.variant
+        assert usage.shared_bytes <= TARGETS["sm_80"][1]
+
+
+@pytest.mark.parametrize("op", OPS)
+@pytest.mark.parametrize(
+    ("target", "dtype"), [("sm_90", torch.bfloat16), ("gfx942", torch.float32)]
+)
+def test_each_kernel_compiles_for_other_gpus(op, target, dtype):
+    """In its last variant, which has the largest tiles."""
+    for launch in {launch.name: launch for launch in variants(op, dtype)}.values():
+        assert gpu_kernels.usage(launch, target).shared_bytes <= TARGETS[target][1], launch.variant

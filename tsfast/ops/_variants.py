@@ -1,0 +1,136 @@
+"""The check of a GPU kernel before `auto` first uses it, and the reference in its place.
+
+A variant is one compiled binary. None depends on the batch size, so the check runs the call's own
+leading samples, with their strides, dtypes and alignment, and so the very binaries that it needs.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from tsfast import backends
+from tsfast.declarations._layout import Flat
+from tsfast.ops._kernels import Options, Tensors
+from tsfast.ops._signatures import known
+
+if TYPE_CHECKING:
+    from tsfast.ops._fused import FusedOp
+
+T = TypeVar("T")
+
+# Wide enough for TF32 products and bfloat16 results. A wrong kernel is off by about 1.
+TOLERANCE = 2e-2
+_SAMPLES = 2
+_BATCHED_ROLES = ("activation", "mask", "integers")
+
+_passed: set[tuple[str, torch.device]] = set()
+
+
+class Call(NamedTuple):
+    """It is a backward pass if there are `incoming` gradients."""
+
+    op: "FusedOp[Any]"
+    tensors: Tensors
+    options: Options
+    incoming: Tensors
+    results: Tensors
+
+
+def apart(function: Callable[[], T]) -> T:
+    """In another thread, outside the caller's no_grad, autocast, dispatch modes and tracing."""
+    stream = torch.cuda.current_stream() if torch.cuda.is_initialized() else None
+
+    def run() -> T:
+        with torch.cuda.stream(stream):
+            return function()
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(run).result()
+
+
+def check(call: Call, variants: set[str], saves: bool) -> None:
+    """Enters a verdict on the op, if any of the variants is new."""
+    name, device = subject = call.op.name, call.tensors[0].device
+    if backends.verdicts.get(subject) is False or all((v, device) in _passed for v in variants):
+        backends.verdicts.setdefault(subject, True)
+        return
+    if backends.is_capturing(device):
+        return backends.warn_of_unchecked(name)
+    small = _leading_samples(call)
+    expected = apart(lambda: [_reference(small, dtype) for dtype in (torch.float64, torch.float32)])
+    try:
+        got, launched = _by_kernels(small, saves)
+        problem = "" if _agrees(got, *expected) else f"{name} does not match its reference"
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        problem = f"{name} failed to compile or run ({type(error).__name__}: {error})"
+    backends.verdicts[subject] = not problem
+    if problem:
+        known.clear()
+        backends.warn_of_fallback(name, "triton", problem)
+    elif any(truth is not None and truth.isfinite().all() and truth.any() for truth in expected[0]):
+        _passed.update((variant, device) for variant in launched)
+
+
+def by_reference(call: Call) -> None:
+    """Fills the results, for a call that was routed to a kernel that has since failed."""
+    for result, value in zip(call.results, apart(lambda: _reference(call)), strict=True):
+        if result is not None:
+            result.copy_(value)
+
+
+def _leading_samples(call: Call) -> Call:
+    roles = Flat(call.op.declaration.arguments, call.op.named(call.tensors, call.options)).roles
+    tensors = [
+        t.detach()[:_SAMPLES] if t is not None and role in _BATCHED_ROLES else t
+        for t, role in zip(call.tensors, roles, strict=True)
+    ]
+    incoming = [t if t is None else t.detach()[:_SAMPLES] for t in call.incoming]
+    return call._replace(tensors=tensors, incoming=incoming)
+
+
+def _by_kernels(call: Call, saves: bool) -> tuple[Tensors, set[str]]:
+    plan = call.op.plan("triton", call.tensors, call.options)
+    kernel: Any = plan.kernel
+    kernel.checks, saved = False, plan.new_saved() if saves else []
+    results: Tensors = plan.forward(call.tensors, saved)
+    if call.incoming:
+        needs = [result is not None for result in call.results]
+        results = plan.backward(call.tensors, call.incoming, saved, needs)
+    return [t if t is None else t.cpu() for t in results], kernel.variants
+
+
+def _reference(call: Call, dtype: torch.dtype | None = None) -> list[Any]:
+    """With a dtype, on the CPU."""
+
+    def moved(t: Tensor) -> Tensor:
+        if dtype is None:
+            return t.detach().clone()
+        return t.detach().to("cpu", dtype if t.is_floating_point() else None, copy=True)
+
+    tensors = [t if t is None else moved(t) for t in call.tensors]
+    if not call.incoming:
+        return list(call.op.rerun(tensors, call.options))
+    pairs = zip(tensors, call.results, strict=True)
+    leaves = [t.requires_grad_() for t, result in pairs if result is not None]
+    outputs = zip(call.op.rerun(tensors, call.options), call.incoming, strict=True)
+    used = [(y, moved(g).to(y.dtype)) for y, g in outputs if g is not None and y.requires_grad]
+    ys, given = [y for y, _ in used], [g for _, g in used]
+    grads = iter(torch.autograd.grad(ys, leaves, given, materialize_grads=True))
+    return [None if result is None else next(grads) for result in call.results]
+
+
+def _agrees(got: Tensors, exact: Sequence[Any], plain: Sequence[Any]) -> bool:
+    """Where the reference is finite in the kernel's dtype, and as far as float32 lets it be right."""
+    errors, sizes = [], []
+    for mine, truth, theirs in zip(got, exact, plain, strict=True):
+        if mine is not None and theirs.to(mine.dtype).isfinite().all():
+            rounding = 10 * (theirs - truth).norm() + (truth.to(mine.dtype) - truth).norm()
+            errors.append((mine - truth).norm() - rounding)
+            sizes.append(truth.norm())
+    # A gradient may be zero but for the rounding of the others' terms.
+    return all(e <= TOLERANCE * (n + 1e-2 * max(sizes)) for e, n in zip(errors, sizes, strict=True))
