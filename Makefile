@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+# The two workers share the cores, so their threads must not spin.
+PYTEST = OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist worksteal
 NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp')
 DECLARATIONS := $(wildcard tsfast/declarations/*.py) csrc/generate.py
 
@@ -11,9 +13,11 @@ DECLARATIONS := $(wildcard tsfast/declarations/*.py) csrc/generate.py
 demo: $(VENV)/.built
 	$(BIN)/tsfast demo
 
-# The two workers share the cores, so their threads must not spin.
 test: $(VENV)/.built $(VENV)/.dev
-	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(PYTEST)
+ifeq ($(shell uname), Linux)
+	$(PYTEST) --simulate tests/simulated
+endif
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -43,7 +43,7 @@ class Usage(NamedTuple):
 
 
 class Operators(TorchDispatchMode):
-    """Counts PyTorch's operators that do work, each a launch or more. It opens up this library's."""
+    """Counts PyTorch's operators that do work, a launch or more each, within this library's too."""
 
     count = 0
 

@@ -58,15 +58,15 @@ def view(tensor: Tensor | None, vectors: bool = False) -> Any:
     """
     if tensor is None:
         return None
-    (*sizes, width), (*strides, inner) = tensor.shape, tensor.stride()
-    numbers = [tensor.storage_offset(), *(s * (n > 1) for n, s in zip(sizes, strides, strict=True))]
+    start, width, lanes = tensor.storage_offset(), tensor.shape[2], 16 // tensor.element_size()
+    # The stride of an axis of size 1 is arbitrary, and must not choose a variant.
+    outer, middle, inner = (s * (n > 1) for n, s in zip(tensor.shape, tensor.stride(), strict=True))
     if inner != 1 and width > 1:
-        return View(whole(tensor), *numbers, inner)
-    lanes = 16 // tensor.element_size()
-    if vectors and is_aligned(tensor) and not any(n % lanes for n in (*numbers, width)):
-        promised = (Multiple(number, lanes) for number in numbers)
-        return View(Aligned(whole(tensor)), *promised, tl.constexpr(1))
-    return View(whole(tensor), *numbers, tl.constexpr(1))
+        return View(whole(tensor), start, outer, middle, inner)
+    if vectors and is_aligned(tensor) and not any(n % lanes for n in (outer, middle, width)):
+        start, outer, middle = (Multiple(number, lanes) for number in (start, outer, middle))
+        return View(Aligned(whole(tensor)), start, outer, middle, tl.constexpr(1))
+    return View(whole(tensor), start, outer, middle, tl.constexpr(1))
 
 
 def rows_of(tensor: Tensor | None) -> Any:

@@ -51,7 +51,9 @@ class Launch:
         """`given` are the kernel's arguments by name, and Triton's options."""
         self.function, self.programs = function, programs
         self.name = f"{function.fn.__module__}.{function.fn.__name__}"
-        self.options = {key: given.pop(key) for key in ("num_warps", "num_stages") if key in given}
+        self.options: dict[str, Any] = {
+            key: given.pop(key) for key in ("num_warps", "num_stages") if key in given
+        }
         signature = inspect.signature(function.fn)
         self.arguments = {
             name: tl.constexpr(value)

@@ -71,7 +71,7 @@ def _load_matrices(m, targets, address):
 
 @opcode(r"mma\.sync\.aligned\.m16n8k8\.row\.col\.f32\.tf32\.tf32\.f32", scope="warp")
 def _multiply(m, targets, left, right, addends):
-    """Lane 4g + t holds a[g or g + 8][t or t + 4], b[t or t + 4][g] and c[g or g + 8][2t or 2t + 1]."""
+    """Lane 4g + t holds a[g + 8h][t + 4k], b[t + 4k][g] and c[g + 8h][2t + p]; h, k, p < 2."""
 
     def cut(registers):
         bits = np.stack([_by_warp(m, register) for register in registers], 1) & np.uint32(

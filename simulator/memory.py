@@ -36,7 +36,7 @@ class Memory:
 
     @classmethod
     def shared(cls, programs: int, size: int) -> "Memory":
-        """Program p's part starts at `p * PITCH`, and holds NaNs."""
+        """Program p's part starts at `p * pitch(size)`, and holds NaNs."""
         spans = [(p * cls.pitch(size), p * cls.pitch(size) + size) for p in range(programs)]
         return cls("shared", np.full(programs * cls.pitch(size), 0xFF, "u1"), 0, spans)
 
@@ -56,11 +56,11 @@ class Memory:
     def note(
         self, at: np.ndarray, size: int, who: tuple, values: np.ndarray | None, line: str
     ) -> None:
-        """`who` is the threads, and how many barriers of their program and warp they have passed."""
+        """`who` is the threads, and the barriers of their program and warp that they passed."""
         self._log.append((at, *who, size, values, line))
 
     def check_races(self, threads: int) -> None:
-        """Threads may share a cell between two barriers only if all read, or all store one value."""
+        """Between barriers, threads may share a cell only if all read, or all store one value."""
         stores = [entry for entry in self._log if entry[5] is not None]
         if not stores:
             return

@@ -54,7 +54,7 @@ class _Level:
     def lift(self, which: int, source: Tensor, *tensors: Any) -> Lift:
         kind, *parameters = own = self.filters[which]
         number, taps = tl.constexpr(get_args(Kind).index(kind)), own.weight.shape[2]
-        step = Step(rows_of(source), number, *parameters, taps, self._signs[which])  # type: ignore[call-arg]
+        step = Step(rows_of(source), number, *parameters, taps, self._signs[which])
         return Lift(step, *map(rows_of, tensors))
 
     def gradients(
@@ -63,7 +63,8 @@ class _Level:
         """And the sums that remain to be taken."""
         kind, (_, _, taps) = self.filters[which].kind, self.filters[which].weight.shape
         slots = [2 * taps, 2, 2, 1] if kind == "two-layer" else [taps, 1]
-        targets, partials, sums = wanted[1 : 1 + len(slots)], None, []
+        targets, partials = wanted[1 : 1 + len(slots)], None
+        sums: list[Any] = []
         if any(target is not None for target in targets):
             partials = common.floats(self._terms, self.a.shape[2], sum(slots))
             sums += zip(targets, partials.split(slots, 2), strict=True)

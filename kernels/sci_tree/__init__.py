@@ -55,7 +55,7 @@ def _run(function: Any, args: Arguments, per_stage: int, **arguments: Any) -> No
     warps = 8 if max(rows, tree.channel_rows.value) >= 8 else 4
     if tree.is_wide.value:
         along = 2**tree.levels * triton.cdiv(tree.batch * (places >> tree.levels), positions)
-        units, sharers = 1, tree.groups * down * along
+        units, sharers = 1, tree.groups * down * along  # At least 2, so a launch for each phase.
     else:
         units, tiles = tree.batch * tree.groups, down * triton.cdiv(places, positions)
         products = rows * positions // (32 * warps) * tree.channels * tree.first_taps
@@ -67,8 +67,10 @@ def _run(function: Any, args: Arguments, per_stage: int, **arguments: Any) -> No
             dropout=dropout_of(args.seed, args.dropout),
             tree=tree,
             phases=phases,
+            # All products in one binary would take more registers than there are.
+            STEP=phases.first % per_stage if tree.is_wide.value else None,
             num_warps=warps,
-            num_stages=3 if tree.is_wide.value else 1,
+            num_stages=2 if tree.is_wide.value else 1,
         )
 
 

@@ -25,6 +25,7 @@ def backward(
     dropout: tl.tuple,
     tree: tl.tuple,
     phases: tl.tuple,
+    STEP: tl.constexpr,
 ) -> None:
     unit, part = tl.program_id(0) // phases.sharers, tl.program_id(0) % phases.sharers
     states, branches, hidden = saved
@@ -32,27 +33,28 @@ def backward(
     extra, margin = tree.second_taps - 1, tree.first_taps + tree.second_taps - 2
     for phase in range(phases.first, phases.stop):
         # The stage's number is -1 in the copy out, and the copy in has the last one's.
-        number, step = 2 * tree.levels - 1 - tl.maximum(phase - 1, 0) // 3, (phase + 2) % 3
+        number = 2 * tree.levels - 1 - tl.maximum(phase - 1, 0) // 3
+        step = phase % 3 if STEP is None else STEP
         level, stage = tl.maximum(number, 0) // 2, number & 1
         grad_values = nth(tree, grad_branches, number, False)
         grad_units, later = (
             nth(tree, grad_hidden, number, True),
             nth(tree, directs, 1 - stage, False),
         )
-        if step == 1:
+        if step == 2:
             count = tiles(tree, level, extra, tree.hidden, tree.hidden_rows)
             for index in range(part, count, phases.sharers):
                 tile = tile_at(tree, level, extra, tree.hidden, unit, index, tree.hidden_rows)
                 units = nth(tree, hidden, number, True)
                 _unnarrow(tree, tile, stage, grad_values, w2, units, grad_units, dropout)
         else:
-            more = tl.where((step == 2) & (phase > 0), margin, 0)
+            more = tl.where((step == 0) & (phase > 0), margin, 0)
             count = tiles(tree, level, more, tree.channels, tree.channel_rows)
             for index in range(part, count, phases.sharers):
                 tile = tile_at(tree, level, more, tree.channels, unit, index, tree.channel_rows)
                 if phase == 0:
                     transfer(tree, tile, grad_y, later, True)
-                elif step == 2:
+                elif step == 0:
                     total = _transposed(tree, tile, stage, grad_units, w1, True)
                     to = padded + layout.own_offset(tree, tile, margin, tree.channels)
                     tl.store(to, total, tile.used & tile.exists)

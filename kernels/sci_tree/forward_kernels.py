@@ -19,6 +19,7 @@ def forward(
     dropout: tl.tuple,
     tree: tl.tuple,
     phases: tl.tuple,
+    STEP: tl.constexpr,
 ) -> None:
     """Unless it `keeps` every stage's buffers, the stages take turns with the same."""
     unit, part = tl.program_id(0) // phases.sharers, tl.program_id(0) % phases.sharers
@@ -29,7 +30,8 @@ def forward(
         level, stage = tl.minimum(number // 2, tree.levels - 1), number % 2
         state = nth(tree, states, tl.where(keeps > 0, number, stage), False)
         units = nth(tree, hidden, keeps * number, True)
-        if (phase % 2 == 1) & (number < 2 * tree.levels):
+        step = phase % 2 if STEP is None else STEP
+        if (step == 1) & (number < 2 * tree.levels):
             extra = tree.second_taps - 1
             count = tiles(tree, level, extra, tree.hidden, tree.hidden_rows)
             for index in range(part, count, phases.sharers):
@@ -43,7 +45,7 @@ def forward(
                 tile = tile_at(tree, level, 0, tree.channels, unit, index, tree.channel_rows)
                 if phase == 0:
                     transfer(tree, tile, x, state, True)
-                elif number == 2 * tree.levels:
+                elif step == 1:
                     transfer(tree, tile, y, state, False)
                 else:
                     _narrow(tree, tile, stage, units, w2, b2, state, values, result)
@@ -80,10 +82,8 @@ def _widen(
     packed_row = (branch * tree.groups + tile.group) * tree.hidden + tile.row
     filters, stride = w1 + packed_row.to(tl.int64) * tree.channels * taps, layout.row_size(tree, 0)
     source = layout.source_half(tree, level, tile.half)
-    start, (has_weight, has_input) = (
-        state + tile.group * tree.channels * stride,
-        layout.worked(tree, tile, stage),
-    )
+    start = state + tile.group * tree.channels * stride
+    has_weight, has_input = layout.worked(tree, tile, stage)
     total = tl.zeros([tree.hidden_rows, tree.positions], tl.float32)
     for tap in range(taps):
         at = tile.place + tap - (taps + extra - 1) // 2

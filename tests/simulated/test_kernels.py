@@ -42,7 +42,8 @@ IN_VECTORS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_parity(name, executed):
+def test_parity(name, executed, monkeypatch):
+    monkeypatch.setattr(triton.JITFunction, "run", None)  # The ordinary launch.
     assert_parity(CALLS[name]())
     doubles = {code for _, run in executed for code in run.opcodes if "f64" in code}
     assert executed and (not doubles or name in ("shuffle", "low rank", "covariance"))
@@ -120,8 +121,7 @@ def test_each_replay_of_recorded_launches_draws_a_new_mask(driver, monkeypatch):
         assert torch.equal(y, tsfast.reference.dropout(x, 0.5, seed=seed)) and torch.equal(grad, y)
 
 
-def test_a_known_signature_never_reaches_tritons_own_launch(executed, monkeypatch):
-    monkeypatch.setattr(triton.JITFunction, "run", None)
+def test_a_known_signature_is_only_replayed(executed, monkeypatch):
     call = CALLS["decompose"]()
     assert_parity(call)
     monkeypatch.setattr(_launcher.Launch, "__init__", None)

@@ -62,7 +62,7 @@ def test_a_fault_in_the_source(executed, fault, message):
             Fault,
             "a barrier or shuffle that others never reach",
         ),
-        ("dropout", r"fma\.rn", "fma.rz", NotImplementedError, r"know the opcode fma\.rz\.f32"),
+        ("dropout", r"fma\.rn", "fma.rz", NotImplementedError, r"know the opcode fma\.rz"),
     ],
 )
 def test_a_fault_in_the_compiled_code(driver, name, old, new, error, message):

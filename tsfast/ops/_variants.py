@@ -112,7 +112,7 @@ def _reference(call: Call, dtype: torch.dtype | None = None) -> list[Any]:
             return t.detach().clone()
         return t.detach().to("cpu", dtype if t.is_floating_point() else None, copy=True)
 
-    tensors = [t if t is None else moved(t) for t in call.tensors]
+    tensors: list[Any] = [t if t is None else moved(t) for t in call.tensors]
     if not call.incoming:
         return list(call.op.rerun(tensors, call.options))
     pairs = zip(tensors, call.results, strict=True)
@@ -125,7 +125,7 @@ def _reference(call: Call, dtype: torch.dtype | None = None) -> list[Any]:
 
 
 def _agrees(got: Tensors, exact: Sequence[Any], plain: Sequence[Any]) -> bool:
-    """Where the reference is finite in the kernel's dtype, and as far as float32 lets it be right."""
+    """Where the reference is finite in the kernel's dtype, and as far as float32 allows."""
     errors, sizes = [], []
     for mine, truth, theirs in zip(got, exact, plain, strict=True):
         if mine is not None and theirs.to(mine.dtype).isfinite().all():
