@@ -35,6 +35,11 @@ tsfast needs GCC 12+ or Clang 14+ to build its CPU kernels, and {problem}.
 Install one (Debian and Ubuntu: apt install g++; macOS: xcode-select --install) or name it in CXX.
 For a reference-only install, which is correct but not fast, set TSFAST_REFERENCE_ONLY=1."""
 
+NO_HEADERS = """
+tsfast needs Python.h to build its CPU kernels, and this Python was installed without it.
+Install its headers (Debian and Ubuntu: apt install python{version}-dev; Fedora: dnf install
+python3-devel). For a reference-only install, set TSFAST_REFERENCE_ONLY=1."""
+
 
 def switch(name: str) -> bool:
     return os.environ.get(name, "0") not in ("", "0")
@@ -54,6 +59,8 @@ def find_compiler() -> list[str]:
         V swap(V v) { return __builtin_shufflevector(v, v, 1, 0); }"""
     if not compiles(compiler, probe):
         raise CompileError(NO_COMPILER.format(problem=f"{compiler[0]!r} fails on a test file"))
+    if not compiles(compiler, "#include <Python.h>", f"-I{sysconfig.get_path('include')}"):
+        raise CompileError(NO_HEADERS.format(version=sysconfig.get_python_version()))
     return compiler
 
 

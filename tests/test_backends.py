@@ -96,7 +96,7 @@ def test_other_openmp_users_and_a_forked_worker(imports):
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads an ELF file")
 def test_the_extension_links_no_part_of_pytorch():
     linked = subprocess.run(
-        ["ldd", backends.extension.__file__], capture_output=True, text=True
+        ["ldd", backends.extension.__file__], capture_output=True, text=True, timeout=60
     ).stdout
     libraries = [line.split()[0] for line in linked.splitlines()]
     assert libraries and not any("torch" in name or "c10" in name for name in libraries)

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 import tsfast
+from tests.processes import started
 from tests.training.cases import SERIES
 from tsfast import cli
 
@@ -51,9 +53,18 @@ def test_info_and_inspect(run, file):
 
 def test_demo(run):
     out = run("demo")
-    assert (
-        "seasonal naive" in out and "ms on the cpu backend" in out and "ms on the reference" in out
+    assert "seasonal naive" in out and "on the cpu backend" in out
+    for model in ("SCINet", "AdaWaveNet", "SCA-Net", "SCACD"):
+        assert re.search(rf"{model} +[\d.]+ +[\d.]+ +[\d.]+x", out)
+
+
+def test_the_demo_writes_its_series_and_overwrites_nothing(run):
+    run("demo", "--write", "data.csv")
+    expected = tsfast.data.demo_series()
+    pd.testing.assert_frame_equal(
+        tsfast.data.read("data.csv"), expected, check_freq=False, rtol=1e-6
     )
+    assert "exists" in run("demo", "--write", "data.csv", code=1)
 
 
 def test_fit_then_use_the_model(run, file, tmp_path):
@@ -116,9 +127,7 @@ def command(*arguments):
 
 def test_a_killed_run_resumes_and_forecasts_in_a_new_process(run, file):
     options = ["fit", file, *SMALL, "--epochs", "40", "--patience", "40", "--json"]
-    with subprocess.Popen(
-        command(*options, "--out", "run"), stderr=subprocess.PIPE, text=True
-    ) as process:
+    with started(command(*options, "--out", "run"), stderr=subprocess.PIPE, text=True) as process:
         next(line for line in process.stderr if line.startswith("epoch 3"))
         process.send_signal(signal.SIGKILL)
     assert len(tsfast.load("run").predict(file)) == 6
@@ -127,7 +136,7 @@ def test_a_killed_run_resumes_and_forecasts_in_a_new_process(run, file):
     )
     assert resumed["test"]["mse"] == pytest.approx(unbroken["test"]["mse"], rel=1e-5)
     printed = subprocess.run(
-        command("predict", "run", file), capture_output=True, text=True, check=True
+        command("predict", "run", file), capture_output=True, text=True, check=True, timeout=200
     )
     assert table(printed.stdout).index.equals(
         pd.date_range("2024-01-17 16:00", periods=6, freq="h")
@@ -137,7 +146,7 @@ def test_a_killed_run_resumes_and_forecasts_in_a_new_process(run, file):
 def test_ctrl_c_and_a_second_run_on_the_same_cores(file):
     options = ["fit", file, *SMALL, "--patience", "9999", "--epochs"]
     piped = {"stderr": subprocess.PIPE, "text": True, "env": os.environ | {"OMP_NUM_THREADS": "2"}}
-    with subprocess.Popen(command(*options, "9999", "--out", "run"), **piped) as first:
+    with started(command(*options, "9999", "--out", "run"), **piped) as first:
         next(line for line in first.stderr if line.startswith("epoch 2"))
         second = subprocess.run(command(*options, "2"), timeout=200, **piped)
         first.send_signal(signal.SIGINT)

@@ -117,7 +117,7 @@ def test_s3_learns_its_order_only_when_asked():
 
 def test_it_imports_no_upstream_package():
     code = "import sys, tsfast; tsfast.accelerate; assert not {'pypots', 'S3'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=200)
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS)

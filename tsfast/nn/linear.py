@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -62,7 +63,7 @@ class GroupedLinear(nn.Module):
 
     def cluster(self, series: Tensor, *, seed: int = 0) -> None:
         """Group the channels of `series`, `[time, channels]`, by k-means."""
-        self.assign(_k_means(series.detach().cpu().double().T, len(self.weight), seed))
+        self.assign(_k_means(_as_doubles(series).T, len(self.weight), seed))
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
@@ -108,27 +109,34 @@ def over_time(
     return rescaled(layer(x if skip is None else x + skip), addend, scale, shift)
 
 
-def _k_means(points: Tensor, clusters: int, seed: int, starts: int = 10) -> Tensor:
+def _as_doubles(tensor: Tensor) -> np.ndarray:
+    """Not as a tensor, since not every device has float64."""
+    tensor = tensor.detach().cpu()
+    return (tensor if tensor.dtype == torch.float64 else tensor.float()).numpy().astype(float)
+
+
+def _k_means(points: np.ndarray, clusters: int, seed: int, starts: int = 10) -> Tensor:
     """The best of several runs of Lloyd's algorithm from k-means++ starts."""
     generator = torch.Generator().manual_seed(seed)
     # Inner products suffice, so no iteration depends on the length of the series.
     gram = points @ points.T
     count, norms = len(gram), gram.diagonal()
-    between = (norms[:, None] + norms - 2 * gram).clamp(min=0)
+    between = (norms[:, None] + norms - 2 * gram).clip(min=0)
     runs = []
     for _ in range(starts):
         seeds = [int(torch.randint(count, (), generator=generator))]
         while len(seeds) < min(clusters, count):
-            odds = between[:, seeds].amin(1) + 1e-30
-            seeds.append(int(torch.multinomial(odds, 1, generator=generator)))
-        distances, labels = between[:, seeds].min(1)
+            odds = between[:, seeds].min(1) + 1e-30
+            weights = torch.from_numpy((odds / odds.max()).astype(np.float32))
+            seeds.append(int(torch.multinomial(weights, 1, generator=generator)))
+        labels = between[:, seeds].argmin(1)
         for _ in range(100):
-            shares = F.one_hot(labels).double()
-            shares = shares / shares.sum(0).clamp(min=1)
+            shares = np.eye(labels.max() + 1)[labels]
+            shares /= shares.sum(0).clip(min=1)
             products = gram @ shares
-            distances, moved = (norms[:, None] - 2 * products + (shares * products).sum(0)).min(1)
-            if torch.equal(moved, labels):
+            distances = norms[:, None] - 2 * products + (shares * products).sum(0)
+            labels, before = distances.argmin(1), labels
+            if np.array_equal(labels, before):
                 break
-            labels = moved
-        runs.append((float(distances.sum()), labels))
-    return min(runs, key=lambda run: run[0])[1]
+        runs.append((float(distances.min(1).sum()), labels))
+    return torch.from_numpy(min(runs, key=lambda run: run[0])[1])

@@ -84,16 +84,24 @@ def report_failures(jitter: Tensor, failed_pivot: Tensor) -> None:
     )
 
 
+def _widest(x: Tensor) -> Tensor:
+    """In float64, on a device that has it. Apple's does not."""
+    try:
+        return x.double()
+    except (TypeError, RuntimeError):
+        return x
+
+
 def _with_jitter(covariance: Tensor, jitter: Tensor) -> Tensor:
-    """Its symmetric part, in float64."""
-    identity = torch.eye(covariance.shape[-1], device=covariance.device)
-    return ((covariance + covariance.mT) / 2).double() + jitter[..., None, None] * identity
+    """Its symmetric part."""
+    identity = torch.eye(covariance.shape[-1], dtype=jitter.dtype, device=covariance.device)
+    return _widest((covariance + covariance.mT) / 2) + jitter[..., None, None] * identity
 
 
 def jitter_for(covariance: Tensor, eps: float, may_stop: bool) -> tuple[Tensor, Tensor]:
     """What each matrix needs on its diagonal, and the pivot that still fails."""
     covariance = covariance.detach()
-    scale = covariance.diagonal(0, -2, -1).double().abs().mean(-1)
+    scale = _widest(covariance.diagonal(0, -2, -1)).abs().mean(-1)
     jitter = torch.zeros_like(scale)
     failed_pivot = _failed_pivot(_with_jitter(covariance, jitter), eps)
     for level in JITTERS:

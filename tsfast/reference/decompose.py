@@ -25,10 +25,14 @@ def _moving_average(x: Tensor, window: int | Tensor) -> Tensor:
         padded = F.pad(x.transpose(1, 2), (window // 2, (window - 1) // 2), mode="replicate")
         return F.avg_pool1d(padded, window, stride=1).transpose(1, 2)
     window = window.long().clamp(min=1)
-    # A running sum needs float64, and would carry a NaN beyond the windows that hold it.
+    # A running sum would carry a NaN beyond the windows that hold it, and would lose small terms.
+    # So x is split into a part on a grid so coarse that its sums are exact, and a small rest.
     finite = x.nan_to_num(0.0, 0.0, 0.0)
-    average = (_window_sums(finite.double(), window) / window[:, None, None]).to(x.dtype)
-    spoiled = _window_sums((finite != x).float(), window) > 0
+    large = finite.detach().abs().amax(1, keepdim=True) * (4 * x.shape[1])
+    coarse = ((finite.detach() + large) - large).nan_to_num(0.0, 0.0, 0.0)
+    parts = torch.cat([coarse, finite - coarse, (finite != x).to(x.dtype)], dim=2)
+    coarse_sums, rest_sums, counts = _window_sums(parts, window).chunk(3, dim=2)
+    average, spoiled = (coarse_sums + rest_sums) / window[:, None, None], counts > 0
     return average + torch.where(spoiled, torch.nan, 0.0)
 
 

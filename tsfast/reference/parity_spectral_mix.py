@@ -1,7 +1,6 @@
 """Parity spectral mixing in plain PyTorch."""
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,14 +12,16 @@ __all__ = ["parity_spectral_mix"]
 
 def fourier_basis(length: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """`[length, 2M]` matrices A and S: x @ A is rfft(x) as real pairs, and y @ S.T is irfft(y)."""
-    frequencies = torch.arange(length // 2 + 1, device=device)
-    turns = torch.arange(length, device=device)[:, None] * frequencies % length
-    angles = turns.double() * (2 * math.pi / length)
-    sines = angles.sin().where(2 * turns % length != 0, 0.0)
-    analysis = torch.stack([angles.cos(), -sines], dim=-1)
-    copies = 1 + (2 * frequencies % length != 0)
-    synthesis = analysis * copies[:, None] / length
-    return analysis.flatten(1).to(dtype), synthesis.flatten(1).to(dtype)
+    frequencies = np.arange(length // 2 + 1)  # In NumPy, since not every device has float64.
+    turns = np.arange(length)[:, None] * frequencies % length
+    angles = turns * (2 * np.pi / length)
+    analysis = np.stack([np.cos(angles), -np.sin(angles) * (2 * turns % length != 0)], axis=-1)
+    synthesis = analysis * (1 + (2 * frequencies % length != 0))[:, None] / length
+    kind = np.float64 if dtype == torch.float64 else np.float32
+    first, second = (
+        torch.from_numpy(m.reshape(length, -1).astype(kind)) for m in (analysis, synthesis)
+    )
+    return first.to(device, dtype), second.to(device, dtype)
 
 
 def _corrected(even: Tensor, odd: Tensor, mean: Tensor) -> Tensor:

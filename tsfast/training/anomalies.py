@@ -12,7 +12,7 @@ import torch
 
 from tsfast.training import metrics
 from tsfast.training.distributed import Team
-from tsfast.training.examples import Examples
+from tsfast.training.examples import Examples, doubles
 from tsfast.training.network import Network
 
 EVENT_SCORE = 4.0
@@ -38,7 +38,7 @@ def forecast_errors(network: Network, examples: Examples, rows: int) -> np.ndarr
         places = ends + torch.arange(-errors.shape[1], 0)
         sums[:2].index_add_(1, places[:, 0], terms[:, :, 0])
         sums[2:].index_add_(1, places.flatten(), terms.flatten(1, 2))
-    return (sums[::2] / sums[1::2])[:, :rows].double().numpy()
+    return doubles((sums[::2] / sums[1::2])[:, :rows])
 
 
 def scores(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ def scores(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 def _after_similar(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """For each of `rows`, the places in it of rows elsewhere that follow the most similar shape."""
-    padded = torch.from_numpy(np.pad(column, (_CONTEXT, 0), mode="edge")).float()
+    padded = torch.from_numpy(np.pad(column, (_CONTEXT, 0), mode="edge").astype(np.float32))
     shapes = padded.unfold(0, _CONTEXT, 1)[rows]
     shapes = shapes - shapes.mean(1, keepdim=True)
     places = torch.arange(len(rows))

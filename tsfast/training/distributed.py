@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -24,6 +25,15 @@ class Team:
         if self.size > 1:
             dist.all_reduce(tensor)
         return tensor
+
+    def sum_of_arrays(self, own: np.ndarray) -> np.ndarray:
+        """They travel as bytes, so the device needs no float64."""
+        if self.size == 1:
+            return own
+        raw = torch.from_numpy(own.view(np.uint8)).to(self.device)
+        parts = [torch.empty_like(raw) for _ in range(self.size)]
+        dist.all_gather(parts, raw)
+        return np.sum([part.cpu().numpy().view(own.dtype) for part in parts], axis=0)
 
     def wrap(self, module: nn.Module) -> nn.Module:
         return module if self.size == 1 else nn.parallel.DistributedDataParallel(module)

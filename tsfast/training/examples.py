@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -19,6 +20,11 @@ class Batch(NamedTuple):
     target: Tensor
     scored: Tensor | None  # Where the target counts, if not everywhere.
     starts: Tensor
+
+
+def doubles(tensor: Tensor) -> np.ndarray:
+    """Arithmetic in float64 is NumPy's, since not every device has it."""
+    return tensor.cpu().numpy().astype(np.float64)
 
 
 def window_rows(settings: Settings) -> tuple[int, int]:

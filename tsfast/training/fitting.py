@@ -22,6 +22,7 @@ from tsfast.data.splits import Parts, split_windows
 from tsfast.data.timeline import season_of, step_seconds
 from tsfast.models import SCACD, AdaWaveNet, DLinear, SCANet
 from tsfast.training import checkpoint, distributed, metrics, sizing
+from tsfast.training.defaults import usual_defaults
 from tsfast.training.examples import Examples, window_rows
 from tsfast.training.loop import History, Progress, Trainer, seed_generators
 from tsfast.training.network import Network
@@ -31,6 +32,7 @@ from tsfast.training.trained import Finish, TrainedModel
 _log = logging.getLogger("tsfast")
 
 
+@usual_defaults()
 def fit(
     data: Source | Request,
     model: str = "scinet",

@@ -57,7 +57,9 @@ def factors_for(network: Network, examples: Examples, starts: range) -> Tensor:
     if origins:
         needed = _needed(network, examples, origins)
         _follow(needed, stride, span, factors)
-    return torch.from_numpy(factors[np.array(starts) - first]).float().to(examples.device)
+    return torch.from_numpy(factors[np.array(starts) - first].astype(np.float32)).to(
+        examples.device
+    )
 
 
 def _needed(network: Network, examples: Examples, origins: range) -> np.ndarray:

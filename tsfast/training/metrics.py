@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tsfast.models import SCACD
 from tsfast.nn.interpolation import fill_linearly, upsample_linearly
 from tsfast.training.distributed import Team
-from tsfast.training.examples import Batch, Examples
+from tsfast.training.examples import Batch, Examples, doubles
 from tsfast.training.intervals import factors_for, quantiles, widened
 from tsfast.training.losses import crps
 from tsfast.training.network import Network
@@ -29,36 +30,38 @@ def batches(
 
 
 def _means(
-    terms: Callable[[Batch], dict[str, Tensor]], source: Iterator[Batch], team: Team
-) -> tuple[dict[str, Tensor], Tensor, int]:
+    terms: Callable[[Batch], dict[str, Any]], source: Iterator[Batch], team: Team
+) -> tuple[dict[str, np.ndarray], np.ndarray, int]:
     """Each term's sum and the count of scored values, by column; and the number of windows."""
     total: Any = 0
     for batch in source:
         with torch.no_grad():
             named = terms(batch)
         scored = torch.ones_like(batch.target) if batch.scored is None else batch.scored
-        # Totals are float64, which not every device has.
+        weights = doubles(scored.sum(1))
+        # An array is a term of a single step.
         rows = [
-            (term * scored.to(term.device)).sum(1).cpu().double().sum(0) for term in named.values()
+            (doubles((t * scored).sum(1)) if isinstance(t, Tensor) else t * weights).sum(0)
+            for t in named.values()
         ]
-        count = scored.sum(1).cpu().double().sum(0)
-        total = total + torch.stack([*rows, count, torch.full_like(count, len(batch.x))])
-    *sums, count, windows = (total if team.size == 1 else team.total(total.to(team.device))).cpu()
+        total = total + np.stack([*rows, weights.sum(0), np.full_like(rows[0], len(batch.x))])
+    *sums, count, windows = team.sum_of_arrays(total)
     if not count.any():
         raise ValueError("a part of the split has no observed value to score")
     return dict(zip(named, sums, strict=True)), count, int(windows[0])
 
 
-def _point_terms(y: Tensor, target: Tensor) -> dict[str, Tensor]:
+def _point_terms(y: Tensor, target: Tensor) -> dict[str, Any]:
     error = y - target
-    terms = {"mse": error.square(), "mae": error.abs()}
+    terms: dict[str, Any] = {"mse": error.square(), "mae": error.abs()}
     if target.shape[1] == 1:
-        y, target = y.cpu().double(), target.cpu().double()
-        terms |= {"y": y, "t": target, "yy": y * y, "tt": target * target, "yt": y * target}
+        a, b = doubles(y[:, 0]), doubles(target[:, 0])
+        terms |= {"y": a, "t": b, "yy": a * a, "tt": b * b, "yt": a * b}
     return terms
 
 
-def _summary(sums: dict[str, Tensor], count: Tensor, windows: int) -> dict[str, Any]:
+@np.errstate(all="ignore")  # A column may have no scored value.
+def _summary(sums: dict[str, np.ndarray], count: np.ndarray, windows: int) -> dict[str, Any]:
     names = ("mse", "mae", "crps", "coverage_90")
     scores: dict[str, Any] = {n: float(sums[n].sum() / count.sum()) for n in names if n in sums}
     if "yt" in sums:  # The single-step metrics of Lai et al. 2018.
@@ -66,9 +69,9 @@ def _summary(sums: dict[str, Tensor], count: Tensor, windows: int) -> dict[str, 
         spread = sums["tt"].sum() - sums["t"].sum() ** 2 / count.sum()
         product = (yy - y * y) * (tt - t * t)
         varies = product > 1e-18
-        scores["rse"] = float((sums["mse"].sum() / spread).sqrt()) if spread > 1e-12 else None
+        scores["rse"] = float(np.sqrt(sums["mse"].sum() / spread)) if spread > 1e-12 else None
         scores["corr"] = (
-            float(((yt - y * t) / product.sqrt())[varies].mean()) if varies.any() else None
+            float(((yt - y * t) / np.sqrt(product))[varies].mean()) if varies.any() else None
         )
     by_column = [float(v) if n else None for v, n in zip(sums["mae"] / count, count, strict=True)]
     return {**scores, "windows": windows, "column_mae": by_column}

@@ -8,11 +8,12 @@ of the model's departure from it, cut off at the size that was usual on validati
 from collections.abc import Callable
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from tsfast.data.splits import Parts
-from tsfast.training.examples import Batch, Examples
+from tsfast.training.examples import Batch, Examples, doubles
 
 # As shares of the inputs' own variance. The first leaves the naive forecast as it is.
 _PENALTIES = (1e9, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 1e-3)
@@ -48,42 +49,49 @@ class Steadying(nn.Module):
     ) -> None:
         """On the training part. Its last stretches and the validation part choose the penalty."""
         settings = examples.settings
-        starts = _thinned(examples, range(parts.validation.stop))
-        batch = examples.batch(starts.to(examples.device))
-        x, y = inputs(batch).cpu().double().mT, batch.target.cpu().double().mT
-        scored = torch.ones_like(y) if batch.scored is None else batch.scored.cpu().double().mT
-        centred, steps = x - x.mean(2, keepdim=True), torch.arange(settings.pred_len)[-y.shape[2] :]
-        identity = torch.eye(settings.seq_len, dtype=x.dtype)
+        batch = examples.batch(_thinned(examples, range(parts.validation.stop)).to(examples.device))
+        starts, x, y = (
+            batch.starts.cpu().numpy(),
+            doubles(inputs(batch).mT),
+            doubles(batch.target.mT),
+        )
+        scored = np.ones_like(y) if batch.scored is None else doubles(batch.scored.mT)
+        centred, steps = x - x.mean(2, keepdims=True), np.arange(settings.pred_len)[-y.shape[2] :]
+        identity = np.eye(settings.seq_len)
         naive = [identity[steps % period - period] for period in dict.fromkeys((season, 1))]
-        firsts = torch.linspace(0.5, 1, _FOLDS) * len(parts.train) + settings.pred_len - 1
-        folds = list(pairwise([*firsts.long().tolist(), parts.validation.stop]))
+        firsts = np.linspace(0.5, 1, _FOLDS) * len(parts.train) + settings.pred_len - 1
+        folds = list(pairwise([*firsts.astype(int).tolist(), parts.validation.stop]))
 
-        def maps(prior: Tensor, before: int) -> Tensor:
-            """For each penalty, from the windows that end before this one's target begins."""
-            known = starts + settings.pred_len <= before
-            rest = (y[known] - x[known] @ prior.T) * scored[known]
-            weights = _ridge(centred[known].flatten(0, 1), rest.flatten(0, 1))
-            return prior + weights.mT @ (identity - 1 / len(identity))
+        def maps(before: int) -> np.ndarray:
+            """For each prior and penalty, from the windows that end before this one's target."""
+            known, found = starts + settings.pred_len <= before, []
+            for prior in naive:
+                rest = (y[known] - _mapped(x[known], prior)) * scored[known]
+                weights = _ridge(_rows(centred[known]), _rows(rest))
+                found.append(prior + weights.swapaxes(1, 2) @ (identity - 1 / len(identity)))
+            return np.concatenate(found)
 
         # For each map and fold: its departure from seasonal naive squared, and times naive's error.
-        sums, naive_error = torch.zeros(2, len(naive) * len(_PENALTIES), len(folds)), 0.0
+        sums, naive_error = np.zeros((2, len(naive) * len(_PENALTIES), len(folds))), 0.0
         for fold, (begin, end) in enumerate(folds):
             held = (starts >= begin) & (starts < end)
-            error = (y[held] - x[held] @ naive[0].T) * scored[held]
-            naive_error += float(error.square().sum())
-            for place, own in enumerate(torch.cat([maps(prior, begin) for prior in naive])):
-                change = x[held] @ (own - naive[0]).T * scored[held]
-                sums[:, place, fold] = torch.stack([change.square().sum(), (change * error).sum()])
+            error = (y[held] - _mapped(x[held], naive[0])) * scored[held]
+            naive_error += np.vdot(error, error)
+            for place, own in enumerate(maps(begin)):
+                change = _mapped(x[held], own - naive[0]) * scored[held]
+                sums[:, place, fold] = np.vdot(change, change), np.vdot(change, error)
         errors = naive_error + (sums[0] - 2 * sums[1]).sum(1)
         is_good = errors <= errors.min() * (1 + _LEAST_GAIN)
-        best = int((torch.tensor(_PENALTIES * len(naive)) * is_good).argmax())
+        best = int((np.array(_PENALTIES * len(naive)) * is_good).argmax())
         # Up to twice its best share, a departure does no harm in a fold.
-        harmless = (2 * sums[1, best] / sums[0, best]).nan_to_num(1.0).min().clamp(_LEAST_TRUST, 1)
-        periods = (parts.validation.stop - folds[0][0]) / max(settings.pred_len, season)
-        chosen = torch.cat([maps(prior, parts.validation.start) for prior in naive])[best]
-        self.linear.copy_(
-            naive[0].lerp(chosen, float(harmless) * periods / (periods + _LINEAR_DOUBT))
+        squares, products = sums[:, best]
+        harmless = np.clip(
+            min(2 * products[squares > 0] / squares[squares > 0], default=1), _LEAST_TRUST, 1
         )
+        periods = (parts.validation.stop - folds[0][0]) / max(settings.pred_len, season)
+        departure = maps(parts.validation.start)[best] - naive[0]
+        linear = naive[0] + departure * harmless * periods / (periods + _LINEAR_DOUBT)
+        self.linear.copy_(torch.from_numpy(linear.astype(np.float32)))
 
     @torch.no_grad()
     def fit_share(
@@ -115,8 +123,16 @@ def _thinned(examples: Examples, starts: range) -> Tensor:
     return torch.arange(starts.start, starts.stop, len(starts) * size // _MOST_VALUES | 1)
 
 
-def _ridge(x: Tensor, y: Tensor) -> Tensor:
+def _rows(windows: np.ndarray) -> np.ndarray:
+    return windows.reshape(-1, windows.shape[2])
+
+
+def _mapped(windows: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    return (_rows(windows) @ linear.T).reshape(*windows.shape[:2], len(linear))
+
+
+def _ridge(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """`[penalties, inputs, outputs]`."""
-    variances, axes = torch.linalg.eigh(x.T @ x)
-    penalties = torch.tensor(_PENALTIES, dtype=x.dtype)[:, None] * variances.mean() + 1e-9
-    return axes @ ((axes.T @ x.T @ y) / (variances.clamp(min=0) + penalties)[..., None])
+    variances, axes = np.linalg.eigh(x.T @ x)
+    penalties = np.array(_PENALTIES)[:, None] * variances.mean() + 1e-9
+    return axes @ ((axes.T @ (x.T @ y)) / (variances.clip(min=0) + penalties)[..., None])

@@ -23,8 +23,9 @@ from tsfast.nn import S3
 from tsfast.nn.interpolation import fill_linearly
 from tsfast.ops._checks import check_int, check_number
 from tsfast.training import anomalies, checkpoint, intervals, metrics
+from tsfast.training.defaults import usual_defaults
 from tsfast.training.distributed import Team, checked_device
-from tsfast.training.examples import Examples, window_rows
+from tsfast.training.examples import Examples, doubles, window_rows
 from tsfast.training.network import Network
 from tsfast.training.settings import Settings
 
@@ -96,6 +97,7 @@ class TrainedModel:
         return self._shaped_like(table, self._forecasts(table, quantiles, allow_negative))
 
     @torch.no_grad()
+    @usual_defaults()
     def _forecasts(
         self, table: Table, quantiles: Sequence[float], allow_negative: bool
     ) -> dict[str, pd.DataFrame]:
@@ -130,6 +132,7 @@ class TrainedModel:
                 parts[f"_q{level:g}"] = self._in_own_units(y[0], future, allow_negative)
         return parts
 
+    @usual_defaults()
     def evaluate(
         self, data: Source | Request, *, split: str | None = None, batch_size: int | None = None
     ) -> dict[str, Any]:
@@ -144,6 +147,7 @@ class TrainedModel:
         examples = Examples(frame, self._scaler, self._settings, self._device)
         return self._scores(frame, examples, starts, Team(self._device), batch_size)
 
+    @usual_defaults()
     def impute(self, data: Source | Request) -> pd.DataFrame:
         """`data` with its missing values and gaps filled. Observed values are left as they are."""
         table = self._read(data)
@@ -153,6 +157,7 @@ class TrainedModel:
         filled = filled.set_axis(find_columns(self.columns, list(table.frame.columns)), axis=1)
         return self._shaped_like(table, {"": table.frame.fillna(filled)})
 
+    @usual_defaults()
     def upsample(self, data: Source | Request) -> pd.DataFrame:
         """`ratio` rows for each row of `data`. The first of them keeps that row's values."""
         ratio, table = self._settings.ratio, self._read(data)
@@ -162,6 +167,7 @@ class TrainedModel:
         result.iloc[::ratio] = np.where(frame.notna(), frame, result.iloc[::ratio])
         return self._shaped_like(table, {"": result})
 
+    @usual_defaults()
     def anomalies(self, data: Source | Request) -> pd.DataFrame:
         """Each row's `score`, and its `rank`, where 1 is the most anomalous.
 
@@ -248,7 +254,7 @@ class TrainedModel:
         if not y.isfinite().all():
             raise FloatingPointError("the data is so far from the training data that it overflows")
         mean, std = self._scaler.mean[self._places], self._scaler.std[self._places]
-        values = y.cpu().double().numpy() * std + mean
+        values = doubles(y) * std + mean
         return pd.DataFrame(
             values if allow_negative else np.maximum(values, self._least), index, self._targets
         )
@@ -297,7 +303,7 @@ class TrainedModel:
         test = metrics.score(
             *(network, examples, starts, team),
             batch_size=batch_size,
-            floor=torch.from_numpy(floor).float().to(team.device),
+            floor=torch.from_numpy(floor.astype(np.float32)).to(team.device),
             adapts=self._finish.adapts,
         )
         baseline = metrics.score_baseline(network, examples, starts, team, season)
@@ -309,6 +315,7 @@ class TrainedModel:
         return {"scale": "standardised", "test": test, "baseline": baseline}
 
 
+@usual_defaults()
 def load(folder: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> TrainedModel:
     """Open a checkpoint, on any device."""
     path, target = Path(folder), checked_device(device)
