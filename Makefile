@@ -48,7 +48,8 @@ sanitize: $(VENV)/.built $(VENV)/.dev
 	cp -r cases tests pyproject.toml build/sanitize/lib
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest tests/ops -k "not triton and not compile" $(ARGS)
+		$(abspath $(BIN))/python -m pytest tests/ops tests/models/test_replay.py \
+		-k "not triton and not compile" $(ARGS)
 
 package-check: $(VENV)/.dev
 	PYTHON=$(PYTHON) BIN=$(abspath $(BIN)) bash tests/check_packages.sh

@@ -15,15 +15,8 @@ Record = dict[str, Any]
 # A suite's records, by case and then by way.
 Suite = dict[str, dict[str, Record]]
 
-HEADLINE = (
-    *("sci_tree ett-96", "sci_tree ett-336", "sci_tree electricity", "sci_tree solar"),
-    *(
-        "lifting_split 16x336x21",
-        "decompose 32x336x21-window-25",
-        "segment_shuffle 32x96x321-frozen",
-    ),
-    *("cholesky_sample 4096x16x16", "parity_spectral_mix 32x192x64"),
-)
+# The suites that docs/performance.md holds. `make bench` prints them all.
+PUBLISHED = ("steps", "hosts", "scaling", "reading")
 
 
 def _suites(records: list[Record]) -> dict[str, Suite]:
@@ -166,22 +159,27 @@ def tables(records: list[Record]) -> dict[str, str]:
     }
 
 
-def _chart(suite: Suite, caption: str, path: Path) -> None:
+def _chart(steps: Suite, caption: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    cases = [case for case in HEADLINE if _gain(suite.get(case, {}))]
-    gains = [_gain(suite[case]) or 0 for case in cases]
-    figure = Figure(figsize=(8, 1 + 0.3 * len(cases)), layout="constrained")
+    figure = Figure(figsize=(8, 1.2 + 0.45 * len(steps)), layout="constrained")
     axes = figure.subplots()
-    labels = [
-        f"{_times(gain)}  ({_ms(suite[c]['fused'])} ms)"
-        for c, gain in zip(cases, gains, strict=True)
-    ]
-    axes.bar_label(axes.barh(cases, gains, color="#2a6fb0"), labels, padding=4)
-    axes.set(xlim=(0, 1.25 * max(gains)), xticks=[])
+    baselines = (
+        ("reference", "eager", "#2a6fb0", -0.2),
+        ("compiled", "torch.compile", "#e0902a", 0.2),
+    )
+    for way, label, colour, shift in baselines:
+        if all(way in ways for ways in steps.values()):
+            gains = [ways[way]["seconds"] / ways["fused"]["seconds"] for ways in steps.values()]
+            places = [place + shift for place in range(len(steps))]
+            bars = axes.barh(places, gains, 0.4, color=colour, label=f"against {label}")
+            axes.bar_label(bars, list(map(_times, gains)), padding=4, fontsize=9)
+    axes.set(xticks=[], yticks=range(len(steps)), yticklabels=list(steps))
+    axes.margins(x=0.1)
     axes.invert_yaxis()
+    axes.legend(frameon=False, loc="lower right")
     axes.spines[["top", "right", "bottom"]].set_visible(False)
-    figure.suptitle("Forward + backward: times faster than the fastest baseline", fontsize=11)
+    figure.suptitle("A whole training step: times faster than the plain model", fontsize=11)
     figure.supxlabel(caption, fontsize=8, color="0.4")
     figure.savefig(path, dpi=110)
 
@@ -192,7 +190,7 @@ def main() -> None:
         {**entry["extra_info"], "seconds": entry["stats"]["median"]}
         for entry in saved["benchmarks"]
     ]
-    machine, ops = saved["machine_info"], _suites(records)["ops"]
+    machine = saved["machine_info"]
     about = machine["tsfast"]
     hardware = about["device"]
     if hardware == "cpu":
@@ -202,21 +200,15 @@ def main() -> None:
     caption = f"{hardware}; torch {about['torch']}, Python {machine['python_version']}, float32"
     publish("docs/performance.md", "machine", f"Measured on: {caption}.")
     for name, table in tables(records).items():
-        publish("docs/performance.md", name, table)
-    if set(HEADLINE) <= set(ops):
-        _chart(ops, caption, ROOT / "docs" / "speed.png")
-    if steps := _suites(records).get("steps"):
-        rows = [
-            [
-                case.removeprefix("training step: "),
-                *map(_ms, pair),
-                _times(pair[1]["seconds"] / pair[0]["seconds"]),
-            ]
-            for case, ways in steps.items()
-            if "inference" not in case and (pair := (ways["fused"], ways["reference"]))
-        ]
-        header = ["training step", "fused ms", "plain ms", "gain"]
-        publish("README.md", "headline", markdown([header, *rows]))
+        if name in PUBLISHED:
+            publish("docs/performance.md", name, table)
+    steps = {
+        case.removeprefix("training step: "): ways
+        for case, ways in _suites(records)["steps"].items()
+        if case.startswith("training")
+    }
+    if steps:
+        _chart(steps, caption, ROOT / "docs" / "speed.png")
 
 
 if __name__ == "__main__":

@@ -127,7 +127,8 @@ class Tape:
             assert value.storage_offset() == 0, "a part of a tensor must be passed as a view"
             return f"t[{self.place_of(value)}]"
         if isinstance(value, tl.constexpr):
-            return f"{'' if classes is None else 'constexpr'}({value.value!r})"
+            is_plain = classes is None or value.value is None
+            return repr(value.value) if is_plain else f"constexpr({value.value!r})"
         if not isinstance(value, tuple):
             return repr(value)
         parts = "".join(f"{self._source(part, classes)}, " for part in value)

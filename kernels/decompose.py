@@ -1,7 +1,7 @@
 """decompose: one launch each way, in which a program sums the windows of a tile of steps.
 
 The windows of a tile share all but their ends. So a window's sum is a suffix of the tile at its
-start, the shared core, and a prefix of the tile at its end. Nothing is subtracted, so float32 will
+start, the shared core, and a prefix of the tile at its end. No sum is subtracted, so float32 will
 do, and a NaN stays within the windows that hold it. Windows shorter than a tile are added directly.
 
 The backward pass is the same with the window mirrored. The padding repeats the first and the last
@@ -38,7 +38,7 @@ def _terms(
     sources: tl.tuple, series: tl.tuple, t: tl.tensor, wanted: tl.tensor, KIND: tl.constexpr
 ) -> tl.tensor:
     """What the windows add up, at steps that may lie in the padding."""
-    sample, c, size = series
+    sample, c, size, origin = series
     if KIND == _GRADIENTS:
         wanted &= (t >= 0) & (t < sources.length)
         terms = load(sources.grad_trend, sample, t, c, wanted)
@@ -54,9 +54,8 @@ def _terms(
         if KIND == _COUNTS:
             terms = seen
         else:
-            terms = load(sources.x, sample, t, c, wanted)
-            if sources.mask is not None:
-                terms = tl.where(seen > 0, terms, 0.0)
+            terms = load(sources.x, sample, t, c, wanted) - origin
+            terms = tl.where(wanted if sources.mask is None else seen > 0, terms, 0.0)
     return terms
 
 
@@ -101,6 +100,15 @@ def _padding_share(
     return tl.sum(total, 0, keep_dims=True)
 
 
+@triton.jit
+def _common_offset(x: tl.tensor, inside: tl.tensor) -> tl.tensor:
+    """The point of a tile's range that is nearest to 0. So no outlier can be it."""
+    x = tl.where(x * 0 == 0, x, 0.0)
+    least = tl.min(tl.where(inside, x, float("inf")), 0, keep_dims=True)
+    most = tl.max(tl.where(inside, x, -float("inf")), 0, keep_dims=True)
+    return tl.minimum(tl.maximum(least, 0.0), most)
+
+
 @kernel
 def _decompose(
     sources: tl.tuple,
@@ -119,16 +127,20 @@ def _decompose(
     size = tl.zeros([1, _SERIES], tl.int64) + window
     if windows is not None:
         size = tl.maximum(tl.load(windows + sample, exists, other=1), 1)
-    t, series = first + tl.arange(0, _STEPS)[:, None], (sample, c, size)
+    t, origin = first + tl.arange(0, _STEPS)[:, None], 0.0
     inside = exists & (t < length)
+    own = load(sources.x, sample, t, c, inside)
+    if trend is not None and sources.mask is None:
+        origin = _common_offset(own, inside)
+    series = sample, c, size, origin
     if trend is not None:
         begin, divisor = first - size // 2, size.to(tl.float32)
         if sources.mask is not None:
             divisor = tl.maximum(_window_sums(sources, series, begin, exists, _COUNTS), 1.0)
             store(sources.divisors, sample, t, c, divisor, inside)
-        average = _window_sums(sources, series, begin, exists, _VALUES) / divisor
+        average = origin + _window_sums(sources, series, begin, exists, _VALUES) / divisor
         store(trend, sample, t, c, average, inside)
-        store(result, sample, t, c, load(sources.x, sample, t, c, inside) - average, inside)
+        store(result, sample, t, c, own - average, inside)
     else:
         total = _window_sums(sources, series, first - (size - 1) // 2, exists, _GRADIENTS)
         if first == 0:
@@ -139,7 +151,7 @@ def _decompose(
             total += tl.where(t == length - 1, share, 0.0)
         if sources.mask is not None:
             total = tl.where(load(sources.mask, sample, t, c, inside) > 0, total, 0.0)
-        store(result, sample, t, c, load(sources.x, sample, t, c, inside) + total, inside)
+        store(result, sample, t, c, own + total, inside)
 
 
 def _run(

@@ -20,7 +20,8 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    tsfast.data.demo_series(1000).to_csv("data.csv")
+    if page.name != "README.md":  # Its examples need nothing but the install.
+        tsfast.data.demo_series(1000).to_csv("data.csv")
     namespace = {}
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":

@@ -33,6 +33,18 @@ def test_a_version_1_run_resumes(tmp_path):
     assert report["epochs"] == 3
 
 
+def test_version_2_gives_its_stored_forecast_and_resumes(tmp_path):
+    stored = VERSION_1.with_name("version_2")
+    folder, history = shutil.copytree(stored / "scacd", tmp_path / "run"), stored / "history.csv"
+    expected = pd.read_csv(folder / "forecast.csv")
+    forecast = tsfast.load(folder).predict(history, quantiles=[0.05]).astype({"ds": str})
+    # The widths are on a grid, and rounding may move one by a step.
+    pd.testing.assert_frame_equal(forecast, expected, atol=0.2)
+    pd.testing.assert_series_equal(forecast["y"], expected["y"], rtol=1e-4)
+    options = {"settings": {"latent": 4, "hidden": 8}, "epochs": 3, "out": folder, "resume": True}
+    assert tsfast.fit(history, "scacd", **options).report["epochs"] == 3
+
+
 def test_saving_and_loading_keep_everything(tmp_path):
     trained = quick_fit("adawavenet", s3=[3], target=["traffic"], out=tmp_path / "run")
     trained.save(tmp_path / "copy")
