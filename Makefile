@@ -45,7 +45,7 @@ accuracy: $(VENV)/.built $(VENV)/.dev
 sanitize: $(VENV)/.built $(VENV)/.dev
 	TSFAST_SANITIZE=1 $(BIN)/python setup.py --quiet build --build-base build/sanitize \
 		--build-lib build/sanitize/lib
-	cp -r cases tests pyproject.toml build/sanitize/lib
+	cp -r cases standins tests pyproject.toml build/sanitize/lib
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 		$(abspath $(BIN))/python -m pytest tests/ops tests/models/test_replay.py \

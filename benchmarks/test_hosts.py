@@ -6,8 +6,8 @@ import torch.nn.functional as F
 
 import tsfast
 from benchmarks import passes
-from tests.interop import upstream
-from tests.interop.hosts import HOSTS
+from standins import upstream
+from standins.hosts import HOSTS
 
 
 @pytest.fixture(autouse=True)

@@ -31,5 +31,5 @@ clean/bin/pip uninstall --quiet --yes tsfast
 echo "== the same wheel with torch $other_torch"
 install dist/*.whl "torch==$other_torch" \
   --requirement <(grep -E '^(pytest|hypothesis|PyWavelets)==' source/requirements/dev.txt)
-cp -r source/cases source/tests .
+cp -r source/{benchmarks,cases,standins,tests} .
 clean/bin/python -m pytest --quiet --import-mode=importlib tests/ops tests/training -k "not triton"

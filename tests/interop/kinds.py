@@ -16,7 +16,7 @@ from S3 import S3, S3Layer
 from torch import nn
 
 import tsfast
-from tests.interop import upstream
+from standins import upstream
 
 
 @functools.cache

@@ -3,8 +3,9 @@
 import pytest
 import torch
 
+from standins import upstream
 from tests.golden import ADAWAVENETS, PRECISIONS, SCINETS, Golden
-from tests.interop import native, upstream
+from tests.interop import native
 from tsfast.interop import load_upstream
 from tsfast.interop.checkpoints import convert
 from tsfast.models import SCINet

@@ -11,7 +11,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 from torch.nn.utils import parametrizations, prune
 
 import tsfast
-from tests.interop import upstream
+from standins import upstream
 from tests.interop.kinds import assert_same, each_kind, pair, results
 from tsfast.backends import FallbackWarning
 from tsfast.interop import explain

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import tsfast
-from tests.interop import upstream
+from standins import upstream
 from tests.interop.kinds import build, each_kind
 from tsfast.interop import explain
 

@@ -11,8 +11,9 @@ from S3 import S3
 from torch import nn
 
 import tsfast
+from standins import upstream
 from tests.golden import ADAWAVENETS, PRECISIONS, S3S, SCINETS, Golden
-from tests.interop import native, upstream
+from tests.interop import native
 from tests.interop.kinds import assert_same, backbone, build, each_kind, each_variant, results
 from tsfast.interop import explain, load_upstream, restore
 

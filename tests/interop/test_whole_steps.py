@@ -11,8 +11,8 @@ from torch import nn
 from torch.optim import SGD, Adam, AdamW, RMSprop
 
 import tsfast
+from standins import hosts, upstream
 from tests.golden import ADAWAVENETS, Golden
-from tests.interop import hosts, upstream
 from tests.interop.kinds import assert_same, pair
 from tsfast.interop import explain
 

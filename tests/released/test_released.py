@@ -3,12 +3,14 @@
 Each folder was written by the commit that it is named after.
 """
 
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 
 import tsfast
+from standins import upstream
 
 RELEASES = [path.parent for path in Path(__file__).parent.glob("*/expected.pt")]
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
@@ -45,7 +47,8 @@ def test_exported_programs(release, name, retraced, launches):
 
 
 @pytest.mark.parametrize("file", ["models.pickle", "swapped.pickle"])
-def test_pickled_models(release, file, launches):
+def test_pickled_models(release, file, launches, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tests.interop.upstream", upstream)  # Its name at that time.
     for name, module in torch.load(release / file, weights_only=False).items():
         launches.clear()
         assert_as_released(release, name, module)

@@ -6,14 +6,15 @@ import torch
 from tests.training.cases import quick_fit
 from tsfast.training import intervals
 from tsfast.training.examples import Examples
+from tsfast.training.trained import Finish
 
 ROWS = 2000
 
 
 def noisy(factor):
-    """Its noise grows by the factor where the test part begins."""
+    """Its noise grows by the factor some horizons before the test part."""
     t = np.arange(ROWS)
-    noise = np.random.default_rng(0).normal(size=ROWS) * np.where(t < 0.8 * ROWS, 0.3, 0.3 * factor)
+    noise = np.random.default_rng(0).normal(size=ROWS) * np.where(t < 0.7 * ROWS, 0.3, 0.3 * factor)
     return pd.DataFrame({"y": np.sin(t * np.pi / 6) + noise})
 
 
@@ -23,8 +24,13 @@ def model():
 
 
 @pytest.mark.parametrize("factor", [0.2, 1, 4])
-def test_intervals_cover_when_the_noise_changes(model, factor):
-    assert 0.85 <= model.evaluate(noisy(factor))["test"]["coverage_90"] <= 0.95
+def test_intervals_cover_when_the_noise_has_changed(model, factor, monkeypatch):
+    def covers():
+        return 0.85 <= model.evaluate(noisy(factor))["test"]["coverage_90"] <= 0.95
+
+    assert covers()
+    monkeypatch.setattr(model, "_finish", Finish())  # As calibrated on the first noise.
+    assert covers() == (factor == 1)
 
 
 def test_a_width_uses_no_row_after_its_input(model):

@@ -115,9 +115,13 @@ def events(score: pd.Series) -> pd.DataFrame:
 
 
 def _reach(score: np.ndarray, row: int, way: int, least: float, most: float) -> int:
-    """How far scores of at least `least` go on, over short gaps, and before any of `most`."""
+    """How far scores of at least `least` go on, before any of `most`.
+
+    The longer the stretch, the longer the gaps that it bridges.
+    """
+    start = row
     while True:
-        ahead = score[row::way][1 : _GAP + 1]
+        ahead = score[row::way][1 : max(_GAP, abs(row - start)) + 1][: max(_SPANS)]
         if not (ahead >= least).any() or (ahead >= most).any():
             return row
-        row += way * (int(np.flatnonzero(ahead >= least)[-1]) + 1)
+        row += way * (int(np.flatnonzero(ahead >= least)[0]) + 1)

@@ -123,10 +123,10 @@ def fit(
                 stored = Settings(**checkpoint.read_manifest(folder)["settings"])
             wanted = resolve(model, preset, given, refined=stored.steady or steady is not None)
             sizes |= {name: getattr(stored, name) for name in sizing.CHOICES - fixed}
-        elif sizes and team.rank == 0:
-            _log.info(f"chose for {len(frame)} rows: {sizing.as_flags(sizes)}")
         chosen = dataclasses.replace(wanted, **sizes)
         trained, trainer = _prepare(frame, chosen, team, season, allow_negative)
+        if sizes and team.rank == 0 and not resume:
+            _log.info(f"chose for {len(frame)} rows: {sizing.as_flags(sizes)}")
         _train(trained, trainer, _fingerprint(frame), folder, resume, progress)
         history = trainer.history
         trained.report = {

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.interop import upstream
-from tests.interop.upstream import holder
+from standins import upstream
+from standins.upstream import holder
 
 
 def standardised(x):
