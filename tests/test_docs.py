@@ -30,8 +30,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         for words in (shlex.split(line, comments=True) for line in code.splitlines()):
             if words[0] == "make":
                 assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
-            elif words[0] == "pip":  # `make package-check` runs it. A name would fetch from PyPI.
-                assert words == ["pip", "install", "."]
+            elif words[0] == "pip":  # `make package-check` runs it. `tsfast` is another's name.
+                assert words[2:] in (["."], ["s3-timeseries"])
             else:
                 monkeypatch.setattr(sys, "argv", words)
                 with pytest.raises(SystemExit, match=r"^0$"):
@@ -44,4 +44,6 @@ def test_links_resolve(page):
         assert (page.parent / name).exists(), name
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / name).read_text(), re.MULTILINE)
-            assert anchor in [text.lower().replace("`", "").replace(" ", "-") for text in headings]
+            assert anchor in [
+                re.sub("[`']", "", text).lower().replace(" ", "-") for text in headings
+            ]

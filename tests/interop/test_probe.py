@@ -1,5 +1,6 @@
 """What people change in a copied module. None of it may be swapped away."""
 
+import inspect
 import random
 import types
 
@@ -189,3 +190,10 @@ def test_the_parts_of_an_unknown_block_are_still_swapped():
 
     swaps = explain(tsfast.accelerate(Block(3, 3, 12)))
     assert [(swap.path, swap.swapped) for swap in swaps] == [("", False), ("wavelet", True)]
+
+
+def test_a_class_that_belongs_to_no_module_is_swapped():
+    namespace = {}
+    exec(inspect.getsource(upstream), namespace)
+    module = tsfast.accelerate(namespace["SeriesDecomp"](5))
+    assert "not swapped" not in tsfast.interop.explain(module)

@@ -66,7 +66,7 @@ class Code:
         if not isinstance(function, FunctionType) or function in self._read:
             return
         self._read.add(function)
-        if function.__module__.partition(".")[0] in ("torch", "numpy"):
+        if (function.__module__ or "").partition(".")[0] in ("torch", "numpy"):
             return
         for cell in function.__closure__ or ():
             if isinstance(cell.cell_contents, (*SCALARS, FunctionType)):
