@@ -195,5 +195,5 @@ def test_the_parts_of_an_unknown_block_are_still_swapped():
 def test_a_class_that_belongs_to_no_module_is_swapped():
     namespace = {}
     exec(inspect.getsource(upstream), namespace)
-    module = tsfast.accelerate(namespace["SeriesDecomp"](5))
+    module = tsfast.accelerate(namespace["SeriesDecomp"](5, time_is_last=False))
     assert "not swapped" not in tsfast.interop.explain(module)
