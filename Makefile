@@ -4,11 +4,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 # The two workers share the cores, so their threads must not spin.
-PYTEST = OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist worksteal
+SHARING := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
+WORKERS := --numprocesses 2 --dist worksteal
+PYTEST = $(SHARING) $(BIN)/pytest $(WORKERS)
 NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp')
 DECLARATIONS := $(wildcard tsfast/declarations/*.py) csrc/generate.py
 
-.PHONY: demo test lint format bench report accuracy sanitize package-check clean
+.PHONY: demo test lint format bench report accuracy sanitize package-check versions-check arm64-check clean
 
 demo: $(VENV)/.built
 	$(BIN)/tsfast demo
@@ -54,15 +56,24 @@ sanitize: $(VENV)/.built $(VENV)/.dev
 package-check: $(VENV)/.dev
 	PYTHON=$(PYTHON) BIN=$(abspath $(BIN)) bash tests/check_packages.sh
 
+versions-check: $(VENV)/.built
+	$(SHARING) PYTHON=$(PYTHON) bash tests/check_versions.sh lowest $(WORKERS) $(ARGS)
+	$(SHARING) PYTHON=$(PYTHON) bash tests/check_versions.sh newest $(WORKERS) $(ARGS)
+
+# Emulation is slow, so this leaves out the largest shapes and whatever compiles.
+arm64-check: $(VENV)/.run
+	$(SHARING) BIN=$(abspath $(BIN)) bash tests/check_arm64.sh $(WORKERS) tests/ops/test_contract.py \
+		tests/models/test_models.py -k "small_shapes or strided or nan_and or repeat or test_models" $(ARGS)
+
 clean:
-	rm -rf $(VENV) build dist tsfast/*.so *.egg-info
+	rm -rf $(VENV) .venv-lowest .venv-newest build dist tsfast/*.so *.egg-info
 
 $(VENV)/.run: requirements/run.txt
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) -r $<
 	touch $@
 
-$(VENV)/.dev: requirements/dev.txt requirements/layers.txt $(VENV)/.run
+$(VENV)/.dev: requirements/dev.txt requirements/tests.txt requirements/layers.txt $(VENV)/.run
 	$(PIP) -r $<
 	$(PIP) --no-deps -r requirements/layers.txt
 	touch $@

@@ -1,4 +1,4 @@
-"""The reader beside pandas when that is told the format, and at ten times the rows."""
+"""The reader beside pandas when that is told the format, and on a tenth of the rows."""
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,11 @@ FILES = {
 }
 
 
-@pytest.mark.parametrize("way", ["pandas", "tsfast", "ten times the rows"])
+@pytest.mark.parametrize("way", ["pandas", "tsfast", "a tenth of the rows"])
 @pytest.mark.parametrize("case", FILES)
 def test_reading(case, way, timed, tmp_path, on_cpu_only):
     rows, columns, (delimiter, decimal), form = FILES[case]
-    rows *= 10 if way.startswith("ten") else 1
+    rows //= 10 if "tenth" in way else 1
     values = np.random.default_rng(0).normal(size=(rows, columns)).round(4)
     frame = pd.DataFrame(values, pd.date_range("2000-01-01", periods=rows, freq="10min"))
     path, marks = tmp_path / "data.csv", {"sep": delimiter, "decimal": decimal}

@@ -1,9 +1,8 @@
 #!/usr/bin/env bash
 # Installs the committed tree in each way that users can, outside the checkout. `make package-check`
-# runs it. It downloads two versions of torch, so it is not part of `make test`.
+# runs it. It builds the extension three times, so it is not part of `make test`.
 set -euo pipefail
 repository=$(cd "$(dirname "$0")/.." && pwd)
-other_torch=${OTHER_TORCH:-2.14.1}
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
@@ -27,9 +26,3 @@ grep --max-count 1 TSFAST_REFERENCE_ONLY error.log
 CXX=absent TSFAST_REFERENCE_ONLY=1 install dist/*.tar.gz --no-cache-dir
 clean/bin/tsfast info | grep "sci_tree *reference"
 clean/bin/pip uninstall --quiet --yes tsfast
-
-echo "== the same wheel with torch $other_torch"
-install dist/*.whl "torch==$other_torch" \
-  --requirement <(grep -E '^(pytest|hypothesis|PyWavelets)==' source/requirements/dev.txt)
-cp -r source/{benchmarks,cases,standins,tests} .
-clean/bin/python -m pytest --quiet --import-mode=importlib tests/ops tests/training -k "not triton"

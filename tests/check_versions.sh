@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# Runs the tests on the `lowest` or the `newest` dependencies that pyproject.toml accepts, with the
+# extension that is already built. `make versions-check` runs both.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+end=$1
+venv=.venv-$end
+install() { "$venv/bin/pip" install --quiet --disable-pip-version-check "$@"; }
+"$PYTHON" -m venv "$venv"
+
+"$venv/bin/python" - "$end" > "$venv/wanted.txt" << 'EOF'
+import re, sys, tomllib
+
+with open("pyproject.toml", "rb") as file:
+    project = tomllib.load(file)["project"]
+for accepted in sum(project["optional-dependencies"].values(), project["dependencies"]):
+    accepted = re.sub(r"\[.*\]", "", accepted)  # A constraint names no extras.
+    print(accepted.replace(">=", "==") if sys.argv[1] == "lowest" else accepted)
+EOF
+TSFAST_REFERENCE_ONLY=1 install --editable . --constraint "$venv/wanted.txt"
+# This comes before the other packages, which could hide a dependency that is not declared.
+"$venv/bin/tsfast" demo --write "$venv/hours.csv"
+"$venv/bin/tsfast" fit "$venv/hours.csv" --epochs 1 --out "$(mktemp -d)/model" > /dev/null
+
+install --upgrade --requirement "$venv/wanted.txt" \
+  --requirement <(sed 's/==.*//' requirements/tests.txt)
+install --no-deps --requirement requirements/layers.txt
+"$venv/bin/pip" freeze | grep -iFf <(sed 's/[<>=].*/==/' "$venv/wanted.txt")
+"$venv/bin/pytest" "${@:2}"
