@@ -18,9 +18,13 @@ from tsfast import cli
 SMALL = ["--seq-len", "24", "--pred-len", "6"]
 
 
-@pytest.fixture
-def file(tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def file():
     SERIES.rename(columns={"traffic": "=1+1"}).to_csv("data.csv")
     return "data.csv"
 

@@ -227,6 +227,6 @@ def test_a_class_of_the_users_and_a_large_batch_run_as_written(launches):
 @pytest.mark.parametrize("stressed", ["portable"], indirect=True)
 def test_it_does_not_import_the_compiler():
     code = """import sys, torch, tsfast
-assert tsfast.models.SCINet(16, 4, 2)(torch.ones(1, 16, 2)).grad_fn.name() == "ReplayBackward"
+assert "ReplayBackward" in repr(tsfast.models.SCINet(16, 4, 2)(torch.ones(1, 16, 2)).grad_fn)
 assert "torch._dynamo" not in sys.modules"""
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

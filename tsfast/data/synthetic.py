@@ -15,5 +15,5 @@ def demo_series(rows: int = 4000, *, seed: int = 0) -> pd.DataFrame:
         "electricity": 5 * np.sin(week / 4) + 2 * np.sin(week / 2) + 3 * np.sin(day) + 2 * drift,
     }
     noise = np.random.default_rng(seed).normal(0, 0.2, (rows, len(signals)))
-    index = pd.date_range("2024-01-01", periods=rows, freq="h", name="time")
+    index = pd.date_range("2024-01-01", periods=rows, freq="h", name="time", unit="us")
     return pd.DataFrame(signals, index) + noise

@@ -1,5 +1,6 @@
 """What follows from a regular index: its frequency, its season and its future."""
 
+import math
 import re
 
 import numpy as np
@@ -50,11 +51,12 @@ def following(index: pd.Index, count: int, frequency: str | None = None) -> pd.I
         step = index[1] - index[0] if len(index) > 1 else 1
         return pd.Index((index[-1] + step * np.arange(1, count + 1)).round(9), name=index.name)
     if index.freq is not None:
-        return pd.date_range(index[-1], periods=count + 1, freq=index.freq, name=index.name)[1:]
+        times = pd.date_range(index[-1], periods=count + 1, freq=index.freq, unit=index.unit)
+        return times[1:].rename(index.name)
     calendar = _calendars.named(frequency or frequency_of(index) or "C")
     if calendar is None:
         raise ValueError("one dated row does not tell the step to the next")
-    end = index[-1] + (count + 2) * calendar.mean_step * 1.1 + 8 * DAY
+    end = index[-1] + DAY * math.ceil(1.1 * (count + 2) * calendar.mean_step / DAY + 8)
     return calendar.between(index[-1] - calendar.slack, end)[1 : count + 1].rename(index.name)
 
 

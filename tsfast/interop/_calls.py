@@ -36,7 +36,9 @@ class Arguments:
         """None for a call that the probe has not seen the like of."""
         if not named and len(args) == self._plain_count:
             return args
-        given = {**dict(zip(self._positional, args, strict=False)), **named}
+        if len(args) > len(self._positional):
+            return None
+        given = {**dict(zip(self._positional[: len(args)], args, strict=True)), **named}
         if len(given) != len(args) + len(named):
             return None
         for name, value in given.items():

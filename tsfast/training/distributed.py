@@ -60,13 +60,25 @@ def checked_device(name: str | torch.device) -> torch.device:
 
 
 @contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
+
+
+@contextlib.contextmanager
 def join(device: torch.device) -> Iterator[Team]:
     owns_group = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
     if owns_group:
         if device.type == "cuda":
             device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
             torch.cuda.set_device(device)
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        with _output_to_stderr():  # Some versions of Gloo print a greeting, which spoils --json.
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         together = dist.is_available() and dist.is_initialized()
         yield Team(device, dist.get_rank(), dist.get_world_size()) if together else Team(device)
