@@ -60,10 +60,11 @@ versions-check: $(VENV)/.built
 	$(SHARING) PYTHON=$(PYTHON) bash tests/check_versions.sh lowest $(WORKERS) $(ARGS)
 	$(SHARING) PYTHON=$(PYTHON) bash tests/check_versions.sh newest $(WORKERS) $(ARGS)
 
-# Emulation is slow, so this leaves out the largest shapes and whatever compiles.
+# Emulation is slow, so this leaves out the largest shapes and PyTorch's compilers.
 arm64-check: $(VENV)/.run
-	$(SHARING) BIN=$(abspath $(BIN)) bash tests/check_arm64.sh $(WORKERS) tests/ops/test_contract.py \
-		tests/models/test_models.py -k "small_shapes or strided or nan_and or repeat or test_models" $(ARGS)
+	$(SHARING) BIN=$(abspath $(BIN)) bash tests/check_arm64.sh $(WORKERS) tests/ops \
+		tests/models/test_models.py tests/models/test_replay.py tests/released \
+		-k "not (large_shapes or compile or opcheck or onnx or another_thread or swap)" $(ARGS)
 
 clean:
 	rm -rf $(VENV) .venv-lowest .venv-newest build dist tsfast/*.so *.egg-info

@@ -29,7 +29,9 @@ def _cholesky(covariance: Tensor) -> Tensor:
             columns.append(column)
         return torch.stack(columns, dim=-1)
     lower, info = torch.linalg.cholesky_ex(covariance)
-    return lower + torch.where(info > 0, torch.nan, 0.0)[..., None, None]
+    # OpenBLAS does not count a pivot that is not finite as a failure.
+    failed = (info > 0) | ~lower.diagonal(0, -2, -1).isfinite().all(-1)
+    return lower + torch.where(failed, torch.nan, 0.0)[..., None, None]
 
 
 def _sums_before(v: Tensor) -> Tensor:
