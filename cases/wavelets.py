@@ -55,7 +55,7 @@ def wavelet_synthesis(
     return Call(function, [*parts, *tensors], 3)
 
 
-def _op(build, **last):
+def _op(build, kinds, **last):
     def timed(batch, length, channels):
         call, moved = (
             partial(build, batch, length // 16, channels, 4),
@@ -78,7 +78,7 @@ def _op(build, **last):
             coarsest=upto(12, 3),
             channels=upto(12),
             levels=upto(3),
-            kind=st.sampled_from(FILTER_KINDS),
+            kind=st.sampled_from(kinds),
             taps=upto(9),
             update_first=st.booleans(),
         ),
@@ -87,5 +87,7 @@ def _op(build, **last):
     )
 
 
-_op(wavelet_analysis, upsample=2, update_first=False)
-_op(wavelet_synthesis, update_first=True)
+# The norm cancels a linear filter's bias, and a gradient of zero has no relative error.
+# tests/ops/test_blocks.py covers that kind.
+_op(wavelet_analysis, [k for k in FILTER_KINDS if k != "identity"], upsample=2, update_first=False)
+_op(wavelet_synthesis, FILTER_KINDS, update_first=True)

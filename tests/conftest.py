@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from tsfast.ops import _plan, _signatures
 from tsfast.replay import programs
@@ -39,6 +40,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis also draws the literals of imported modules, which vary with the order of the tests.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(autouse=True)
@@ -75,6 +78,7 @@ def launches(monkeypatch):
 @pytest.fixture
 def triton_runs(request, monkeypatch):
     """In the simulator or the interpreter."""
+    pytest.importorskip("triton")
     if request.config.driver is None:
         _hasten_interpreter(monkeypatch)
     with request.config.driver.observed() if request.config.driver else contextlib.nullcontext():

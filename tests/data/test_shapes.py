@@ -20,9 +20,8 @@ LONG = WIDE.reset_index().melt("date", var_name="unique_id", value_name="y")
 
 def to_excel(text):
     stream = io.BytesIO()
-    pd.DataFrame(line.split(",") for line in text.splitlines()).to_excel(
-        stream, header=False, index=False
-    )
+    rows = [dict(enumerate(line.split(","))) for line in text.splitlines()]
+    pd.DataFrame(rows).to_excel(stream, header=False, index=False)
     return stream.getvalue()
 
 

@@ -6,7 +6,7 @@ from torch import nn
 
 import cases
 import tsfast
-from cases.parity import assert_parity
+from cases.parity import assert_parity, results
 from tsfast import ops
 from tsfast.ops import Affine, _fused
 
@@ -57,6 +57,23 @@ def test_adaptive_decompose_finds_planted_periods(frequency):
     window = {"first": 12, "second": 40, "third": 5, "mean": 19}[frequency]
     got = ops.adaptive_decompose(x, frequency=frequency)
     torch.testing.assert_close(got, ops.decompose(x, window))
+
+
+@pytest.mark.parametrize("update_first", [False, True])
+def test_the_analysis_cancels_the_bias_of_a_linear_filter(update_first):
+    call = cases.wavelet_analysis(3, 6, 5, 2, kind="identity", update_first=update_first)
+    biases = [tensor.requires_grad_() for tensor in call.tensors[-7::2]]
+    rest = [tensor for tensor in call.tensors if not tensor.requires_grad]
+
+    def without_biases(module, *tensors):
+        weights = tensors[-4:]
+        pairs = [(w, b.detach().to(w)) for w, b in zip(weights, biases, strict=True)]
+        return call.function(module, *tensors[:-4], *(t for pair in pairs for t in pair))
+
+    assert_parity(cases.Call(without_biases, rest))
+    gradients = results(call, call.tensors)[0]
+    for of_weight, of_bias in zip(gradients[-8::2], gradients[-7::2], strict=True):
+        assert of_bias.abs().max() < 1e-5 * of_weight.abs().max()
 
 
 def test_bad_structures_are_named():
