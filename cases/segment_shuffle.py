@@ -61,6 +61,9 @@ Op(
         (32, dict(length=96, channels=7, segments=[4, 8, 16])),
         (3, dict(length=720, channels=321, segments=24)),
         (2, dict(length=300, channels=1, segments=150)),
+        # Short segments, for which the CPU kernel interleaves samples.
+        (21, dict(length=50, channels=2, segments=[3, 7, 60, 16])),
+        (150, dict(length=97, channels=1, segments=[4, 48])),
     ],
     drawn(
         length=upto(60),

@@ -6,6 +6,9 @@
 //   d logit[j][k] = P[j][k] (w G[j][k] - sum over m of P[j][m] w G[j][m]) / temperature
 //   d s_k = sum over j of (n - 1 - 2j) d logit[j][k] - sum over m of sign(s_k - s_m) (D_k + D_m)
 // where P is the NeuralSort relaxation and D_k sums d logit over its rows.
+//
+// Where segments are too short to fill vectors, a run holds several samples, float by float in
+// turn. That is one sample with more channels, so the layers need not know.
 #include "declared/segment_shuffle.h"
 #include "simd/convolve.h"
 #include "simd/copy.h"
@@ -19,11 +22,23 @@ using declared::segment_shuffle::Call;
 // All segments advance together by this many floats, so that the second read of each hits the
 // cache.
 constexpr Index kChunk = 1024;
+// Segments of fewer floats than this are short.
+constexpr Index kShort = 16;
+
+Index samples_per_run(const Call& call) {
+  const Tensor& x = call.args.x;
+  if (x.size[0] < kLanes) return 1;
+  for (Index index = 0; index < call.args.segments.count; ++index) {
+    const Index size = x.size[1] / call.args.segments[index] * x.size[2];
+    if (size > 0 && size < kShort) return x.size[0] < 8 * kLanes ? kLanes : 4 * kLanes;
+  }
+  return 1;
+}
 
 struct Layer {
   Index index;  // Among all layers, skipped ones included.
   Index segments, size;
-  Index start;  // Floats of the sample before its first segment.
+  Index start;  // Floats of the run before its first segment.
   Index first_score, first_product;
   const Index* source;    // Output segment j is input segment source[j].
   const Index* position;  // The inverse.
@@ -32,9 +47,10 @@ struct Layer {
 class Stack {
  public:
   explicit Stack(const Call& call)
-      : batch(call.args.x.size[0]),
+      : samples(samples_per_run(call)),
+        runs(ceil_div(call.args.x.size[0], samples)),
         length(call.args.x.size[1]),
-        channels(call.args.x.size[2]),
+        channels(call.args.x.size[2] * samples),
         floats(length * channels),
         layers_(call.args.segments.count * sizeof(Layer) / sizeof(float)),
         orders_(4 * call.args.scores.count) {
@@ -58,26 +74,48 @@ class Stack {
       first_score += segments;
     }
     untouched = (length - steps) * channels;
-    threads = threads_for(call.threads, batch, 4.0 * batch * floats * (depth + 1) / kLanes);
+    threads = threads_for(call.threads, runs, 4.0 * runs * floats * (depth + 1) / kLanes);
   }
 
   const Layer& operator[](Index i) const { return layers_.as<Layer>()[i]; }
 
-  // A sample as one run: in place, or copied to `spare`.
-  const float* flat(const Tensor& tensor, Index sample, float* spare) const {
-    if (is_flat(tensor)) return slice(tensor, sample).data;
-    copy_matrix({spare, channels, 1}, slice(tensor, sample), length, channels);
+  bool is_flat(const Tensor& tensor) const { return samples == 1 && is_dense(tensor); }
+
+  // A run of the tensor: in place, or copied to `spare`. Samples past the batch are zeros.
+  const float* flat(const Tensor& tensor, Index run, float* spare) const {
+    if (is_flat(tensor)) return slice(tensor, run).data;
+    const Index first = run * samples, count = std::min(samples, tensor.size[0] - first);
+    if (count < samples) fill(spare, 0, floats);
+    if (is_dense(tensor)) {
+      copy_matrix({spare, samples, 1}, {slice(tensor, first).data, 1, tensor.stride[0]},
+                  floats / samples, count);
+      return spare;
+    }
+    for (Index i = 0; i < count; ++i) {
+      copy_matrix({spare + i, channels, samples}, slice(tensor, first + i), length, tensor.size[2]);
+    }
     return spare;
   }
-  bool is_flat(const Tensor& tensor) const {
-    return tensor.stride[1] == channels && (tensor.stride[2] == 1 || channels == 1);
+
+  // Where to compute a run of a result. `finish` then puts it in place, if it is not there.
+  float* target(const Tensor& result, Index run, float* spare) const {
+    return samples == 1 ? result.data + run * floats : spare;
+  }
+  void finish(const Tensor& result, Index run, float* computed) const {
+    if (samples == 1) return;
+    const Index each = floats / samples, count = std::min(samples, result.size[0] - run * samples);
+    copy_matrix({result.data + run * floats, each, 1}, {computed, 1, samples}, count, each);
   }
 
-  const Index batch, length, channels, floats;
+  const Index samples, runs, length, channels, floats;
   Index depth = 0, products = 0, untouched;
   int threads;
 
  private:
+  static bool is_dense(const Tensor& tensor) {
+    return tensor.stride[1] == tensor.size[2] && (tensor.stride[2] == 1 || tensor.size[2] == 1);
+  }
+
   // Stable and descending, with NaN first, as torch.argsort has it.
   static void sort(const float* scores, Index count, Index* source, Index* position) {
     for (Index k = 0; k < count; ++k) source[k] = k;
@@ -119,17 +157,19 @@ void forward(const Call& call) {
   const Index floats = round_up(stack.floats, 16);
   const Scratch gathered(stack.is_flat(call.args.x) ? 0 : floats, stack.threads);
   const Scratch between(std::clamp<Index>(stack.depth - 1, 0, 2) * floats, stack.threads);
+  const Scratch computed(stack.samples == 1 ? 0 : floats, stack.threads);
   parallel(stack.threads, [&](Team team) {
-    const Range mine = team.share(stack.batch);
-    for (Index sample = mine.begin; sample < mine.end; ++sample) {
-      const float* from = stack.flat(call.args.x, sample, gathered[team.rank]);
-      float* y = call.outputs.y.data + sample * stack.floats;
+    const Range mine = team.share(stack.runs);
+    for (Index run = mine.begin; run < mine.end; ++run) {
+      const float* from = stack.flat(call.args.x, run, gathered[team.rank]);
+      float* y = stack.target(call.outputs.y, run, computed[team.rank]);
       copy(y, from, stack.depth ? stack.untouched : stack.floats);
       for (Index i = 0; i < stack.depth; ++i) {
         float* to = i + 1 == stack.depth ? y : between[team.rank] + i % 2 * floats;
         run_layer(call, stack[i], from, to);
         from = to;
       }
+      stack.finish(call.outputs.y, run, y);
     }
   });
 }
@@ -222,6 +262,7 @@ void backward(const Call& call) {
   const Scratch gathered_grad(stack.is_flat(call.outputs.y) ? 0 : floats, stack.threads);
   const Scratch inputs(needs_inputs ? inner * floats : 0, stack.threads);
   const Scratch between(std::min<Index>(inner, 2) * floats, stack.threads);
+  const Scratch computed(stack.samples == 1 ? 0 : floats, stack.threads);
   const Scratch stitch_sums(2 * grad_stitch.count, stack.threads),
       product_sums(products, stack.threads);
   for (int rank = 0; rank < stack.threads; ++rank) {
@@ -232,18 +273,17 @@ void backward(const Call& call) {
   parallel(stack.threads, [&](Team team) {
     const Sums sums{grad_stitch ? stitch_sums.as<double>(team.rank) : nullptr,
                     grad_scores ? product_sums[team.rank] : nullptr};
-    const Range mine = team.share(stack.batch);
-    for (Index sample = mine.begin; sample < mine.end; ++sample) {
-      const float* x =
-          needs_inputs ? stack.flat(call.args.x, sample, gathered_x[team.rank]) : nullptr;
+    const Range mine = team.share(stack.runs);
+    for (Index run = mine.begin; run < mine.end; ++run) {
+      const float* x = needs_inputs ? stack.flat(call.args.x, run, gathered_x[team.rank]) : nullptr;
       const auto input_of = [&](Index i) {
         return i && x ? inputs[team.rank] + (i - 1) * floats : x;
       };
       for (Index i = 0; x && i < inner; ++i) {
         run_layer(call, stack[i], input_of(i), inputs[team.rank] + i * floats);
       }
-      const float* incoming = stack.flat(call.outputs.y, sample, gathered_grad[team.rank]);
-      float* result = grad_x ? grad_x.data + sample * stack.floats : nullptr;
+      const float* incoming = stack.flat(call.outputs.y, run, gathered_grad[team.rank]);
+      float* result = grad_x ? stack.target(grad_x, run, computed[team.rank]) : nullptr;
       const float* grad = incoming;
       for (Index i = stack.depth - 1; i >= 0; --i) {
         float* to = i ? between[team.rank] + (i - 1) % 2 * floats : result;
@@ -257,6 +297,7 @@ void backward(const Call& call) {
         store_first(result + p, load_first(result + p, count) + load_first(incoming + p, count),
                     count);
       });
+      if (result) stack.finish(grad_x, run, result);
     }
   });
 

@@ -1,6 +1,8 @@
 import pytest
 import torch
 
+import cases
+from cases.parity import assert_parity, results
 from tsfast import ops
 
 
@@ -21,6 +23,23 @@ def test_the_gradient_of_the_scores_is_that_of_neural_sort(backend):
     x, incoming, s, stitch = backend.put([x, incoming, s, torch.tensor([0.7, 0.2, 0.1])])
     (got,) = torch.autograd.grad(ops.segment_shuffle(x, s, stitch), s, incoming)
     torch.testing.assert_close(got.cpu(), expected)
+
+
+@pytest.mark.parametrize("batch", [16, 19, 131])
+@pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1), (2, 1, 0)])
+def test_samples_with_short_segments_stay_apart(batch, order, build):
+    if build.interpreted:
+        pytest.skip("too slow for Triton's interpreter; it runs on a GPU")
+    call = cases.segment_shuffle(batch, 29, 2, [3, 13])
+    x, *rest = build.put(call.tensors)
+    x, incoming = (t.permute(order).contiguous().permute(order) for t in (x, torch.randn_like(x)))
+    assert_parity(call, [x, *rest], [incoming])
+    x[1], incoming[2] = torch.nan, torch.nan
+    together, _ = results(call, [x, *rest], [incoming])
+    for i in (0, 3, batch - 1):
+        alone, _ = results(call, [x[i : i + 1], *rest], [incoming[i : i + 1]])
+        for whole, part in zip(together[:2], alone[:2], strict=True):
+            torch.testing.assert_close(whole[i : i + 1], part)
 
 
 def test_scores_that_are_not_finite_still_give_a_permutation(backend):
