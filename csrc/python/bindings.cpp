@@ -85,12 +85,12 @@ void run(const Entry& entry, py::handle arguments, py::handle outputs, py::handl
 
 Index saved_floats(const Entry& entry, const std::vector<std::optional<std::vector<Index>>>& shapes,
                    const std::vector<double>& options) {
-  static float present;
+  static std::uint64_t present;  // Stands for any data, and is as wide as a dropout's seed.
   std::vector<Tensor> tensors(shapes.size());
   for (std::size_t i = 0; i < shapes.size(); ++i) {
     if (!shapes[i]) continue;
     if (shapes[i]->size() > Tensor::kMaxDims) throw py::value_error("too many dimensions");
-    tensors[i].data = &present;
+    tensors[i].data = reinterpret_cast<float*>(&present);
     tensors[i].count = 1;
     for (std::size_t dim = 0; dim < shapes[i]->size(); ++dim) {
       tensors[i].count *= tensors[i].size[dim] = (*shapes[i])[dim];
