@@ -192,6 +192,8 @@ def _cells(body: str, delimiter: str, decimal: str | None, width: int, above: in
             row = above + int(found[2])
             raise DataError(f"row {row} has {found[3]} cells, not {found[1]}") from error
         raise DataError(f"it is not a table ({str(error).strip()})") from error
-    if not is_plain:  # True and False are words here.
-        cells = cells.astype({name: str for name, kind in cells.dtypes.items() if kind.kind == "b"})
+    words = {name: str for name, kind in cells.dtypes.items() if kind.kind == "b"}
+    if words and not is_plain:  # True and False are words here.
+        cells = cells.astype(words)
+    cells = cells.copy()  # It joins the columns of each type, so later steps take them at once.
     return cells.set_axis(pd.RangeIndex(above + 1, above + 1 + len(cells)))
