@@ -102,15 +102,14 @@ Index saved_floats(const Entry& entry, const std::vector<std::optional<std::vect
 
 // The variables are part of a signature, and reading them here takes a tenth of Python's time.
 py::tuple signature(py::handle value) {
-  std::string key;
-  key.reserve(512);
+  python::Key key;
   const py::list tensors;
   if (!python::sign(value.ptr(), key, tensors.ptr())) return py::make_tuple(py::none(), tensors);
   for (const char* name : {"TSFAST_BACKEND", "TSFAST_CPU_ISA", "TRITON_INTERPRET"}) {
     if (const char* text = std::getenv(name)) key += text;
     key += '\0';
   }
-  return py::make_tuple(py::bytes(key), tensors);
+  return py::make_tuple(py::bytes(key.view()), tensors);
 }
 
 // From each instruction set that this CPU has, the widest first, to its kernels by name.

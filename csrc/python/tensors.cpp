@@ -86,14 +86,13 @@ bool through_methods(PyObject* tensor, Described& out) {
 }
 
 template <class T>
-bool append(std::string& key, char tag, T value) {
-  char bytes[1 + sizeof value] = {tag};
-  std::memcpy(bytes + 1, &value, sizeof value);
-  key.append(bytes, sizeof bytes);
+bool append(Key& key, char tag, T value) {
+  key += tag;
+  key.append(reinterpret_cast<const char*>(&value), sizeof value);
   return true;
 }
 
-bool sign_tensor(PyObject* tensor, std::string& key) {
+bool sign_tensor(PyObject* tensor, Key& key) {
   Described seen;
   if (!describe(tensor, seen) || (seen.view.count > 0 && !seen.view.data)) return false;
   if (method(tensor, TSFAST_NAME("is_neg")).get() != Py_False) return false;
@@ -115,7 +114,7 @@ bool is_plain_tensor(PyObject* value) {
 bool is_sequence(PyObject* value) { return PyTuple_Check(value) || PyList_Check(value); }
 
 // False for anything but a bool, a number or a string.
-bool sign_scalar(PyObject* value, std::string& key) {
+bool sign_scalar(PyObject* value, Key& key) {
   if (PyBool_Check(value)) return append(key, 'B', value == Py_True);
   if (!PyLong_CheckExact(value) && PyFloat_Check(value))
     return append(key, 'F', PyFloat_AS_DOUBLE(value));
@@ -139,19 +138,32 @@ bool sign_scalar(PyObject* value, std::string& key) {
 
 // Tables that every module has, and that do not decide what a call computes. Looking at each would
 // be a cache miss.
+constexpr const char* kBookkeeping[] = {
+    "_non_persistent_buffers_set",    "_is_full_backward_hook",
+    "_forward_hooks_with_kwargs",     "_forward_hooks_always_called",
+    "_forward_pre_hooks_with_kwargs", "_state_dict_hooks",
+    "_state_dict_pre_hooks",          "_load_state_dict_pre_hooks",
+    "_load_state_dict_post_hooks"};
+Py_hash_t bookkeeping[std::size(kBookkeeping)];
+
 bool is_bookkeeping(Py_hash_t name) {
-  static const Py_hash_t names[] = {
-      TSFAST_HASH("_non_persistent_buffers_set"),    TSFAST_HASH("_is_full_backward_hook"),
-      TSFAST_HASH("_forward_hooks_with_kwargs"),     TSFAST_HASH("_forward_hooks_always_called"),
-      TSFAST_HASH("_forward_pre_hooks_with_kwargs"), TSFAST_HASH("_state_dict_hooks"),
-      TSFAST_HASH("_state_dict_pre_hooks"),          TSFAST_HASH("_load_state_dict_pre_hooks"),
-      TSFAST_HASH("_load_state_dict_post_hooks")};
-  return std::find(std::begin(names), std::end(names), name) != std::end(names);
+#pragma GCC unroll 16
+  for (const Py_hash_t known : bookkeeping) {
+    if (name == known) return true;
+  }
+  return false;
+}
+
+// A string that is a dict's key has its hash at hand.
+Py_hash_t hash_of(PyObject* name) {
+  const bool is_text = PyUnicode_CheckExact(name);
+  const Py_hash_t kept = is_text ? reinterpret_cast<PyASCIIObject*>(name)->hash : -1;
+  return kept != -1 ? kept : PyObject_Hash(name);
 }
 
 class Signer {
  public:
-  Signer(std::string& key, PyObject* tensors) : key_(key), tensors_(tensors) {}
+  Signer(Key& key, PyObject* tensors) : key_(key), tensors_(tensors) {}
 
   bool argument(PyObject* value, int depth) {
     if (is_plain_tensor(value)) return sign_tensor(value, key_) && collect(value);
@@ -184,7 +196,7 @@ class Signer {
   bool items(PyObject* dict, const Sign& sign) {
     PyObject *name, *value;
     for (Py_ssize_t at = 0; PyDict_Next(dict, &at, &name, &value);) {
-      const Py_hash_t hash = PyObject_Hash(name);
+      const Py_hash_t hash = hash_of(name);
       if (is_bookkeeping(hash) || (PyDict_Check(value) && PyDict_GET_SIZE(value) == 0)) continue;
       if (!append(key_, '.', hash) || !sign(hash, value)) return false;
     }
@@ -232,7 +244,7 @@ class Signer {
     return is_plain_tensor(tensor) && sign_tensor(tensor, key_) && collect(tensor);
   }
 
-  std::string& key_;
+  Key& key_;
   PyObject* const tensors_;
 };
 
@@ -243,6 +255,9 @@ void know_types(PyObject* tensor, PyObject* parameter, PyObject* module, PyObjec
   tensor_type = tensor;
   parameter_type = parameter;
   module_type = reinterpret_cast<PyTypeObject*>(module);
+  for (std::size_t i = 0; i < std::size(kBookkeeping); ++i) {
+    bookkeeping[i] = PyObject_Hash(Owned(PyUnicode_FromString(kBookkeeping[i])).get());
+  }
   borrow = nullptr;
   if (PyCapsule_IsValid(exchange, kCapsule)) {
     const auto* table = static_cast<const DlExchange*>(PyCapsule_GetPointer(exchange, kCapsule));
@@ -258,7 +273,7 @@ bool describe(PyObject* tensor, Described& out) {
   return true;
 }
 
-bool sign(PyObject* value, std::string& key, PyObject* tensors) {
+bool sign(PyObject* value, Key& key, PyObject* tensors) {
   const bool is_plain = Signer(key, tensors).argument(value, 0);
   if (!is_plain) PyErr_Clear();
   return is_plain;

@@ -4,7 +4,9 @@
 
 #include <Python.h>
 
+#include <cstring>
 #include <string>
+#include <string_view>
 
 #include "call.h"
 
@@ -14,6 +16,24 @@ struct Described {
   Tensor view;
   int dims;
   std::int64_t dtype, device;  // Opaque codes.
+};
+
+// A signature's bytes. A model adds thousands of tiny pieces, so appending must compile to a store,
+// where std::string's is a call.
+class Key {
+ public:
+  void append(const char* data, std::size_t count) {
+    if (size_ + count > bytes_.size()) bytes_.resize(4 * (size_ + count));
+    std::memcpy(bytes_.data() + size_, data, count);
+    size_ += count;
+  }
+  void operator+=(char tag) { append(&tag, 1); }
+  void operator+=(const char* text) { append(text, std::strlen(text)); }
+  std::string_view view() const { return {bytes_.data(), size_}; }
+
+ private:
+  std::string bytes_ = std::string(512, '\0');
+  std::size_t size_ = 0;
 };
 
 // The exact types that count as plain tensors, nn.Module, and torch's DLPack capsule or None.
@@ -29,6 +49,6 @@ bool describe(PyObject* tensor, Described& out);
 // A module counts with all that it holds: each part's class, the names of its attributes, the
 // values of those that are numbers, strings or functions, and how many hooks of each kind it has.
 // Its tensors are its parameters and buffers, in the order of its `__dict__`.
-bool sign(PyObject* value, std::string& key, PyObject* tensors);
+bool sign(PyObject* value, Key& key, PyObject* tensors);
 
 }  // namespace tsfast::python
