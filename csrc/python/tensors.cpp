@@ -138,17 +138,15 @@ bool sign_scalar(PyObject* value, Key& key) {
 
 // Tables that every module has, and that do not decide what a call computes. Looking at each would
 // be a cache miss.
-constexpr const char* kBookkeeping[] = {
-    "_non_persistent_buffers_set",    "_is_full_backward_hook",
-    "_forward_hooks_with_kwargs",     "_forward_hooks_always_called",
-    "_forward_pre_hooks_with_kwargs", "_state_dict_hooks",
-    "_state_dict_pre_hooks",          "_load_state_dict_pre_hooks",
-    "_load_state_dict_post_hooks"};
-Py_hash_t bookkeeping[std::size(kBookkeeping)];
-
 bool is_bookkeeping(Py_hash_t name) {
+  static const Py_hash_t names[] = {
+      TSFAST_HASH("_non_persistent_buffers_set"),    TSFAST_HASH("_is_full_backward_hook"),
+      TSFAST_HASH("_forward_hooks_with_kwargs"),     TSFAST_HASH("_forward_hooks_always_called"),
+      TSFAST_HASH("_forward_pre_hooks_with_kwargs"), TSFAST_HASH("_state_dict_hooks"),
+      TSFAST_HASH("_state_dict_pre_hooks"),          TSFAST_HASH("_load_state_dict_pre_hooks"),
+      TSFAST_HASH("_load_state_dict_post_hooks")};
 #pragma GCC unroll 16
-  for (const Py_hash_t known : bookkeeping) {
+  for (const Py_hash_t known : names) {
     if (name == known) return true;
   }
   return false;
@@ -255,9 +253,6 @@ void know_types(PyObject* tensor, PyObject* parameter, PyObject* module, PyObjec
   tensor_type = tensor;
   parameter_type = parameter;
   module_type = reinterpret_cast<PyTypeObject*>(module);
-  for (std::size_t i = 0; i < std::size(kBookkeeping); ++i) {
-    bookkeeping[i] = PyObject_Hash(Owned(PyUnicode_FromString(kBookkeeping[i])).get());
-  }
   borrow = nullptr;
   if (PyCapsule_IsValid(exchange, kCapsule)) {
     const auto* table = static_cast<const DlExchange*>(PyCapsule_GetPointer(exchange, kCapsule));
