@@ -1,5 +1,6 @@
 """sci_tree: a kernel for each direction, in the phases of Note [Phases]. See `layout`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, get_args
 
@@ -8,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import Buffer, view
+from tsfast.kernels._common import Buffer, rows_of, view
 from tsfast.kernels._math import dot_precision, dropout_of
 from tsfast.kernels._sums import add_up, weight_and_bias
 from tsfast.kernels.sci_tree import backward_kernels, forward_kernels
@@ -31,7 +32,8 @@ def _tree_of(args: Arguments) -> Tree:
         padded=triton.cdiv(length, 2**levels) * 2**levels,
         levels=levels,
         groups=args.groups,
-        channels=channels,
+        # Promised a multiple of 8, the wide backward pass spills.
+        channels=common.in_vectors(channels, math.gcd(channels, 4)),
         hidden=hidden,
         first_taps=args.w1.shape[4],
         second_taps=args.w2.shape[4],
@@ -96,8 +98,8 @@ def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
         forward_kernels.forward,
         args,
         per_stage=2,
-        x=view(args.x),
-        y=view(outputs.y),
+        x=rows_of(args.x),
+        y=rows_of(outputs.y),
         weights=(args.w1, args.b1, args.w2, args.b2),
         saved=tuple(saved or (common.floats(*shape) for shape in _kept(args, 1))),
         keeps=int(bool(saved)),
@@ -113,8 +115,8 @@ def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads:
         backward_kernels.backward,
         args,
         per_stage=3,
-        grad_y=view(incoming.y),
-        grad_x=view(grads.x),
+        grad_y=rows_of(incoming.y),
+        grad_x=rows_of(grads.x),
         w1=args.w1,
         w2=args.w2,
         saved=tuple(saved),

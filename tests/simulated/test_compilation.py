@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
+import cases
 from benchmarks import gpu_kernels
 from benchmarks.gpu_kernels import TARGETS, TIMED
 from tsfast import kernels
@@ -37,6 +38,13 @@ def test_nothing_spills_on_sm_80(op):
         usage = gpu_kernels.usage(launch, "sm_80")
         assert usage.registers > 0 and usage.spilled_bytes == 0, launch.variant
         assert usage.shared_bytes <= TARGETS["sm_80"][1]
+
+
+@pytest.mark.parametrize("channels", [8, 32])
+def test_a_tree_whose_rows_are_vectors_does_not_spill(channels):
+    case = cases.Case("sci_tree", "", lambda: cases.sci_tree(16, 96, channels, 32, 3, dropout=0.25))
+    launches = gpu_kernels.variants(case).values()
+    assert {gpu_kernels.usage(launch, "sm_80").spilled_bytes for launch in launches} == {0}
 
 
 @pytest.mark.parametrize("op", OPS)

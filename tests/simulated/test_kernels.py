@@ -32,6 +32,8 @@ CALLS = {
     "dropout": lambda: cases.dropout(3, 100, 7, 0.3, gelu=True),
 }
 IN_VECTORS = {
+    "narrow tree": lambda: cases.sci_tree(2, 21, 8, 8, 1),
+    "wide tree": lambda: cases.sci_tree(2, 5, 20, 20, 1),
     "split": lambda: cases.lifting_split(2, 80, 12, ("gelu", "tanh")),
     "decompose": lambda: cases.decompose(3, 40, 12, 5),
     "instance_norm": lambda: cases.instance_norm(2, 40, 40),
