@@ -12,7 +12,8 @@ SEEDS, SEGMENTS = 5, (4, 8)
 ARMS = {"no S3": None, "frozen scores": False, "learned scores": True}
 SETS = ("ArrowHead", "BasicMotions", "GunPoint", "ItalyPowerDemand")
 STEPS, BATCH, WIDTH = 300, 16, 32
-STRETCHES = 24  # Chosen, with the dropout, by cross-validation on ArrowHead's training part.
+# These and the dropout were chosen by cross-validation on training parts.
+STRETCHES, SHIFT = 24, 1 / 20
 
 
 def _moved(s3: S3 | None) -> bool:
@@ -60,6 +61,14 @@ class _Classifier(nn.Module):
         return self.head(torch.cat([means, maps.amax(2)], dim=1))
 
 
+def _shifted(x: Tensor) -> Tensor:
+    """Each sample moved in time, by up to SHIFT of its length either way."""
+    samples, length, _ = x.shape
+    most = max(int(SHIFT * length), 1)
+    steps = torch.arange(length) + torch.randint(-most, most + 1, (samples, 1))
+    return x.take_along_dim(steps.clamp(0, length - 1)[..., None], dim=1)
+
+
 def _trained(x: Tensor, y: Tensor, learned: bool | None, seed: int) -> _Classifier:
     """For a fixed number of steps. These sets have no validation part, and nothing is chosen."""
     torch.manual_seed(seed)
@@ -70,7 +79,7 @@ def _trained(x: Tensor, y: Tensor, learned: bool | None, seed: int) -> _Classifi
         len(x), (STEPS, BATCH), generator=torch.Generator().manual_seed(seed)
     ):
         optimizer.zero_grad()
-        F.cross_entropy(model(x[batch]), y[batch], label_smoothing=0.1).backward()
+        F.cross_entropy(model(_shifted(x[batch])), y[batch], label_smoothing=0.1).backward()
         optimizer.step()
         schedule.step()
     return model.eval().requires_grad_(False)
