@@ -47,9 +47,7 @@ void add_face(Matrix out, Matrix a, Matrix b, Index rows, Index columns, float s
   }
 }
 
-void run(const Call& call) {
-  const auto& [a, b, scale, adds] = call.args;
-  const Tensor& out = call.outputs.out;
+void add_all(const Tensor& out, const Tensor& a, const Tensor& b, float scale, bool adds) {
   const bool is_copy = a && !b && scale == 1 && !adds;
   for (Index i = 0; i < out.size[0]; ++i) {
     for (Index j = 0; j < out.size[1]; ++j) {
@@ -61,6 +59,34 @@ void run(const Call& call) {
       }
     }
   }
+}
+
+// Whether different places along `axis` have no result in common. Sums and the gradients of
+// overlapping windows do.
+bool writes_once(const Tensor& out, int axis) {
+  Index reach = 0;
+  for (int inner = axis + 1; inner < 4; ++inner) reach += (out.size[inner] - 1) * out.stride[inner];
+  return reach < out.stride[axis];
+}
+
+Tensor narrowed(Tensor tensor, int axis, Range part) {
+  if (tensor) tensor.data += part.begin * tensor.stride[axis];
+  tensor.size[axis] = part.size();
+  return tensor;
+}
+
+// Threads share the outermost axis, as the kernels around do, so each finds its part in its cache.
+void run(const Call& call) {
+  const Tensor& out = call.outputs.out;
+  int axis = 0;
+  while (axis < 3 && out.size[axis] == 1) ++axis;
+  const int threads =
+      writes_once(out, axis) ? threads_for(call.threads, out.size[axis], 2.0 * out.count) : 1;
+  parallel(threads, [&](Team team) {
+    const Range mine = team.share(out.size[axis]);
+    add_all(narrowed(out, axis, mine), narrowed(call.args.a, axis, mine),
+            narrowed(call.args.b, axis, mine), call.args.scale, call.args.adds);
+  });
 }
 
 }  // namespace
