@@ -28,6 +28,7 @@ Op(
     [
         dict(draws=3, outputs=6, earlier=5, width=24),
         dict(draws=1, outputs=1, earlier=1, width=1),
+        dict(draws=1, outputs=23, earlier=6, width=5),
         dict(draws=19, outputs=37, earlier=0, width=3),
     ],
     [(5, dict(draws=1, outputs=720, earlier=80)), (130, dict(draws=5, outputs=96, earlier=4))],

@@ -25,16 +25,28 @@ TSFAST_INLINE Vec clamp(Vec x, float limit) {
 
 TSFAST_INLINE Vec abs(Vec x) { return (Vec)((IntVec)x & 0x7fffffff); }
 
+constexpr float kLog2E = 1.44269504f;
+// Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits, here with the bias.
+constexpr float kRounder = 12582912.0f + 127.0f;
+
 // Valid for x <= 87. Below -80 it is exactly zero, so that no product of it is subnormal.
 TSFAST_INLINE Vec exp(Vec x) {
-  // Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits, here with the bias.
-  constexpr float kRounder = 12582912.0f + 127.0f;
-  const Vec shifted = x * 1.44269504f + kRounder;
+  const Vec shifted = x * kLog2E + kRounder;
   const Vec n = shifted - kRounder, power = (Vec)((UintVec)shifted << 23);
   const Vec r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
   const Vec tail = polynomial(r, 4.999999815e-1f, 1.666654361e-1f, 4.166719984e-2f, 8.366522017e-3f,
                               1.388252677e-3f);
   return x < -80.0f ? Vec{} : power * (tail * (r * r) + r) + power;
+}
+
+// For a softmax, so x <= 0. It saves two operations, and errs by a further 1e-7 (1 + |x|), which
+// is little beside the largest weight of 1.
+TSFAST_INLINE Vec exp_of_negative(Vec x) {
+  const Vec shifted = x * kLog2E + kRounder, r = x * kLog2E - (shifted - kRounder);
+  const Vec power = (Vec)((UintVec)shifted << 23);
+  return x < -80.0f ? Vec{}
+                    : power * polynomial(r, 1.0f, 6.931469776e-1f, 2.402224208e-1f, 5.550733744e-2f,
+                                         9.671512688e-3f, 1.326472725e-3f);
 }
 
 // Valid for |x| <= 1, the range of tanh.

@@ -120,41 +120,46 @@ TSFAST_INLINE void for_each_vector(Range span, const Body& body) {
   if (p < span.end) body(p, span.end - p);
 }
 
-// The sum of a vector's 128-bit parts.
-TSFAST_INLINE Quad fold(Vec v) {
+constexpr auto kAdd = [](auto x, auto y) { return x + y; };
+
+// Combines a vector's 128-bit parts.
+template <class Combine>
+TSFAST_INLINE Quad fold(Vec v, [[maybe_unused]] Combine combine) {
 #if TSFAST_LANES == 16
-  const HalfVec half = __builtin_shufflevector(v, v, 0, 1, 2, 3, 4, 5, 6, 7) +
-                       __builtin_shufflevector(v, v, 8, 9, 10, 11, 12, 13, 14, 15);
+  const HalfVec half = combine(__builtin_shufflevector(v, v, 0, 1, 2, 3, 4, 5, 6, 7),
+                               __builtin_shufflevector(v, v, 8, 9, 10, 11, 12, 13, 14, 15));
 #elif TSFAST_LANES == 8
   const Vec half = v;
 #endif
 #if TSFAST_LANES > 4
-  return __builtin_shufflevector(half, half, 0, 1, 2, 3) +
-         __builtin_shufflevector(half, half, 4, 5, 6, 7);
+  return combine(__builtin_shufflevector(half, half, 0, 1, 2, 3),
+                 __builtin_shufflevector(half, half, 4, 5, 6, 7));
 #else
   return v;
 #endif
 }
 
 TSFAST_INLINE float sum(Vec v) {
-  const Quad q = fold(v);
+  const Quad q = fold(v, kAdd);
   return (q[0] + q[2]) + (q[1] + q[3]);
 }
 
-// It passes over NaN, unless that comes first.
-TSFAST_INLINE float largest(Vec v) {
-  float peak = v[0];
-  TSFAST_UNROLL
-  for (int lane = 1; lane < kLanes; ++lane) peak = v[lane] > peak ? v[lane] : peak;
-  return peak;
+// Combines the lanes of each of four vectors, for a third of the instructions of one at a time.
+template <class Combine>
+TSFAST_INLINE Quad reduce4(Vec a, Vec b, Vec c, Vec d, Combine combine) {
+  const auto pairs = [=](Quad x, Quad y) {
+    return combine(__builtin_shufflevector(x, y, 0, 2, 4, 6),
+                   __builtin_shufflevector(x, y, 1, 3, 5, 7));
+  };
+  return pairs(pairs(fold(a, combine), fold(b, combine)),
+               pairs(fold(c, combine), fold(d, combine)));
 }
 
-// {sum(a), sum(b), sum(c), sum(d)}, for a third of the instructions.
-TSFAST_INLINE Quad sum4(Vec a, Vec b, Vec c, Vec d) {
-  const auto pair_sums = [](Quad x, Quad y) {
-    return __builtin_shufflevector(x, y, 0, 2, 4, 6) + __builtin_shufflevector(x, y, 1, 3, 5, 7);
-  };
-  return pair_sums(pair_sums(fold(a), fold(b)), pair_sums(fold(c), fold(d)));
+TSFAST_INLINE Quad sum4(Vec a, Vec b, Vec c, Vec d) { return reduce4(a, b, c, d, kAdd); }
+
+// It may pass over NaN.
+TSFAST_INLINE Quad largest4(Vec a, Vec b, Vec c, Vec d) {
+  return reduce4(a, b, c, d, [](auto x, auto y) { return x > y ? x : y; });
 }
 
 // Calls body(std::integral_constant<int, n>) for the run-time n in [1, kMax].
