@@ -101,6 +101,7 @@ def test_bad_structures_are_named():
         lambda: cases.mlp(256, 1, (512, 512)),
         lambda: cases.time_linear(2, 720, 2, 720),
         lambda: cases.time_convolution(1, 4, 128, 128),
+        lambda: cases.time_convolution(128, 128, 3, 8),
         lambda: cases.adaptive_decompose(1, 1025, 1),
         lambda: cases.seasonal_block(1, 40, 1, 90),
     ],

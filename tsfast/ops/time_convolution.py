@@ -43,9 +43,13 @@ class _TimeConvolution(FusedOp[Arguments]):
         check_convolution(*args)
 
     def reference_is_faster(self, args: Arguments) -> bool:
-        """Where oneDNN's products win, or a few rows do not repay packing the weights."""
-        (batch, length, _), size = args.x.shape, args.weight.shape[0] * args.weight.shape[1]
-        return size >= 384**2 or (size >= 128**2 and batch * length < 128)
+        """Where oneDNN's products win, or a few rows do not repay packing the weights.
+
+        With one vector of maps or less, the kernel gains only the cost of PyTorch's calls.
+        """
+        (batch, length, channels), maps = args.x.shape, args.weight.shape[0]
+        size, rows = maps * channels, batch * length
+        return size >= 384**2 or (size >= 128**2 and rows < 128) or (maps <= 8 and rows >= 2**14)
 
     def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
         return [reference.time_convolution(*args[:3], dilation=args.dilation)]
