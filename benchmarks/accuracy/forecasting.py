@@ -41,7 +41,7 @@ def long_inputs() -> str:
     for problem, paper in zip(PROBLEMS[1:4], MODELS["AdaWaveNet"][2][1:], strict=False):
         steps = int(problem.split("-")[1])
         models = ("dlinear", "adawavenet")
-        done = (runs(series("etth1"), model, 1, preset=problem, seq_len=steps) for model in models)
+        done = (runs(series("etth1"), model, 3, preset=problem, seq_len=steps) for model in models)
         rows.append([str(steps), *map(scored, done), f"{paper:.3f}"])
     return markdown(rows)
 
