@@ -10,7 +10,8 @@ PYTEST = $(SHARING) $(BIN)/pytest $(WORKERS)
 NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp')
 DECLARATIONS := $(wildcard tsfast/declarations/*.py) csrc/generate.py
 
-.PHONY: demo test lint format bench report accuracy sanitize package-check versions-check arm64-check clean
+.PHONY: demo test lint format bench report accuracy sanitize package-check compile-check \
+	versions-check arm64-check clean
 
 demo: $(VENV)/.built
 	$(BIN)/tsfast demo
@@ -18,24 +19,25 @@ demo: $(VENV)/.built
 test: $(VENV)/.built $(VENV)/.dev
 	$(PYTEST)
 ifeq ($(shell uname), Linux)
-	$(PYTEST) --simulate tests/simulated
+	$(SHARING) bash tests/check_compiled.sh $(BIN) $(WORKERS)
+	$(BIN)/python tests/check_compilation.py --lowest
 endif
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(NATIVE) benchmarks/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE) benchmarks/*.cpp testing/*/*.cpp
 
 format: $(VENV)/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
-	$(BIN)/clang-format -i $(NATIVE) benchmarks/*.cpp
+	$(BIN)/clang-format -i $(NATIVE) benchmarks/*.cpp testing/*/*.cpp
 
 # ARGS takes --compile, --device cuda, -k and pytest's other options.
 bench: $(VENV)/.built $(VENV)/.dev
 	mkdir -p runs
-	$(BIN)/pytest --benchmark-only --benchmark-json runs/benchmarks.json $(ARGS)
+	$(BIN)/pytest --benchmark-only --full --benchmark-json runs/benchmarks.json $(ARGS)
 
 report: $(VENV)/.built $(VENV)/.dev
 	$(BIN)/python -m benchmarks.report runs/benchmarks.json
@@ -47,7 +49,7 @@ accuracy: $(VENV)/.built $(VENV)/.dev
 sanitize: $(VENV)/.built $(VENV)/.dev
 	TSFAST_SANITIZE=1 $(BIN)/python setup.py --quiet build --build-base build/sanitize \
 		--build-lib build/sanitize/lib
-	cp -r cases standins tests pyproject.toml build/sanitize/lib
+	cp -r testing tests pyproject.toml build/sanitize/lib
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 		$(abspath $(BIN))/python -m pytest tests/ops tests/models/test_replay.py \
@@ -55,6 +57,9 @@ sanitize: $(VENV)/.built $(VENV)/.dev
 
 package-check: $(VENV)/.dev
 	PYTHON=$(PYTHON) BIN=$(abspath $(BIN)) bash tests/check_packages.sh
+
+compile-check: $(VENV)/.built $(VENV)/.dev
+	$(BIN)/python tests/check_compilation.py
 
 versions-check: $(VENV)/.built
 	$(SHARING) PYTHON=$(PYTHON) bash tests/check_versions.sh lowest $(WORKERS) $(ARGS)

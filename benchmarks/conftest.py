@@ -11,16 +11,29 @@ import tsfast
 from benchmarks import machine, report
 
 _SECONDS, _LEAST_ROUNDS = 0.35, 3
+_MAIN_SUITES = ("test_ops.py", "test_steps.py", "test_hosts.py")
 _records = []
 
 
 def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="Add memory and the other suites.")
     parser.addoption("--compile", action="store_true", help="Add torch.compile to the baselines.")
     parser.addoption("--device", default="cpu", help="Such as cuda or cuda:1.")
 
 
 def pytest_ignore_collect(collection_path, config):
-    return None if config.getoption("benchmark_only") else True
+    is_wanted = config.getoption("--full") or collection_path.name in _MAIN_SUITES
+    return None if config.getoption("benchmark_only", False) and is_wanted else True
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_wanted(item):
+        given = item.callspec.params if item.path.parent.name == "benchmarks" else {}
+        if given.get("way") == "compiled" and not config.getoption("--compile"):
+            return False
+        return config.getoption("--full") or given.get("backward", True)
+
+    items[:] = filter(is_wanted, items)
 
 
 @pytest.fixture(scope="session")
@@ -62,7 +75,7 @@ def timed(benchmark, device, request):
         gc.collect()
         benchmark.pedantic(run, rounds=rounds, warmup_rounds=rounds // 5)
         facts |= {"suite": suite, "case": case, "way": way}
-        if memory:
+        if memory and request.config.getoption("--full"):
             facts["bytes"] = machine.peak_bytes(memory[0], device, *memory[1:])
         benchmark.extra_info.update(facts)
         _records.append({**facts, "seconds": benchmark.stats.stats.median})
@@ -72,6 +85,7 @@ def timed(benchmark, device, request):
     return timed
 
 
+@pytest.hookimpl(optionalhook=True)
 def pytest_benchmark_update_machine_info(config, machine_info):
     device = config.getoption("--device")
     machine_info["tsfast"] = {
@@ -83,6 +97,10 @@ def pytest_benchmark_update_machine_info(config, machine_info):
     }
 
 
+@pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_terminal_summary(terminalreporter):
-    for name, table in report.tables(_records).items():
-        terminalreporter.write(f"\n{name}\n\n{table}\n")
+    yield
+    if _records:
+        tables = report.tables(_records) | {"gains": report.gains(_records)}
+        for name, table in tables.items():
+            terminalreporter.write(f"\n{name}\n\n{table}\n")

@@ -30,9 +30,14 @@ TIMED = [case for case in cases.TIMED if not isinstance(OPS[case.op], Block)]
 
 # Each target, and the bytes of shared memory that one program may use there.
 TARGETS = {
+    "sm_75": (GPUTarget("cuda", 75, 32), 64 * 1024),
     "sm_80": (GPUTarget("cuda", 80, 32), 163 * 1024),
+    "sm_89": (GPUTarget("cuda", 89, 32), 99 * 1024),
     "sm_90": (GPUTarget("cuda", 90, 32), 227 * 1024),
+    "sm_120": (GPUTarget("cuda", 120, 32), 99 * 1024),
+    "gfx90a": (GPUTarget("hip", "gfx90a", 64), 64 * 1024),
     "gfx942": (GPUTarget("hip", "gfx942", 64), 64 * 1024),
+    "gfx1100": (GPUTarget("hip", "gfx1100", 32), 64 * 1024),
 }
 
 

@@ -4,6 +4,7 @@ python -m benchmarks.report runs/benchmarks.json
 """
 
 import json
+import statistics
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -157,6 +158,21 @@ def tables(records: list[Record]) -> dict[str, str]:
     return {
         name: makers.get(name, _side_by_side)(suite) for name, suite in _suites(records).items()
     }
+
+
+def gains(records: list[Record]) -> str:
+    """A line for each op, model and host: both passes or a step, against the fastest baseline."""
+    found, suites = defaultdict(list), _suites(records)
+    for name in ("ops", "steps", "hosts"):
+        for case, ways in suites[name].items():
+            if (gain := _gain(ways)) and ways["fused"].get("backward", True):
+                subject = ways["fused"].get("op") or case.partition(",")[0]
+                found[f"accelerate: {case}" if name == "hosts" else subject].append(gain)
+    rows = [
+        [subject, len(own), *map(_times, (min(own), statistics.median(own), max(own)))]
+        for subject, own in found.items()
+    ]
+    return markdown([["times faster than PyTorch", "cases", "least", "median", "most"], *rows])
 
 
 def _chart(steps: Suite, caption: str, path: Path) -> None:

@@ -29,9 +29,7 @@ def checked_call(index, device, backend):
 
 
 @pytest.mark.parametrize(("index", "way", "backward"), RUNS)
-def test_op(index, way, backward, timed, device, fused, request):
-    if way == "compiled" and not request.config.getoption("--compile"):
-        pytest.skip("pass --compile for this baseline")
+def test_op(index, way, backward, timed, device, fused):
     case, call = TIMED[index], checked_call(index, device, fused)
     leaves = passes.leaves_of(call, device, case.frozen)
     if way in case.baselines:

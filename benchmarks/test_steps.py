@@ -10,10 +10,8 @@ from benchmarks import machine, passes, workloads
 each_way = pytest.mark.parametrize("way", ["fused", "reference", "compiled"])
 
 
-@pytest.fixture
-def wanted(way, request):
-    if way == "compiled" and not request.config.getoption("--compile"):
-        pytest.skip("pass --compile for this baseline")
+@pytest.fixture(autouse=True)
+def nothing_compiled():
     torch.compiler.reset()
 
 
@@ -32,7 +30,7 @@ def limit_seconds(device, case, training):
 
 @each_way
 @pytest.mark.parametrize("case", workloads.MODELS)
-def test_training_step(case, way, wanted, timed, device):
+def test_training_step(case, way, timed, device):
     facts = {"limit_seconds": limit_seconds(device, case, True)} if way == "fused" else {}
     memory = None if way == "compiled" else (workloads.model_step, case, way)
     step = workloads.model_step(device, case, way)
@@ -41,7 +39,7 @@ def test_training_step(case, way, wanted, timed, device):
 
 @each_way
 @pytest.mark.parametrize("case", [*workloads.MODELS][::2])
-def test_inference(case, way, wanted, timed, device):
+def test_inference(case, way, timed, device):
     facts = {"limit_seconds": limit_seconds(device, case, False)} if way == "fused" else {}
     run = workloads.model_inference(device, case, way)
     timed(run, f"inference at batch 1: {case.rpartition(',')[0]}", way, seconds=0.5, **facts)

@@ -42,7 +42,7 @@ class View(NamedTuple):
     start: Any
     outer: Any
     middle: Any
-    inner: Any
+    inner: Any  # None for 1. Triton 3.5 and 3.6 lose a constant inside a nested tuple.
 
 
 class Phases(NamedTuple):
@@ -65,8 +65,8 @@ def view(tensor: Tensor | None, vectors: bool = False) -> Any:
         return View(whole(tensor), start, outer, middle, inner)
     if vectors and is_aligned(tensor) and not any(n % lanes for n in (outer, middle, width)):
         start, outer, middle = (Multiple(number, lanes) for number in (start, outer, middle))
-        return View(Aligned(whole(tensor)), start, outer, middle, tl.constexpr(1))
-    return View(whole(tensor), start, outer, middle, tl.constexpr(1))
+        return View(Aligned(whole(tensor)), start, outer, middle, None)
+    return View(whole(tensor), start, outer, middle, None)
 
 
 def rows_of(tensor: Tensor | None) -> Any:
@@ -113,9 +113,14 @@ def is_due(phases: tl.tuple, phase: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def inner_stride(view: tl.tuple) -> tl.tensor:
+    return 1 if view.inner is None else view.inner
+
+
+@triton.jit
 def address(view: tl.tuple, i: tl.tensor, j: tl.tensor, k: tl.tensor) -> tl.tensor:
     offset = view.start + tl.cast(i, tl.int64) * view.outer + tl.cast(j, tl.int64) * view.middle
-    return view.pointer + (offset + tl.cast(k, tl.int64) * view.inner)
+    return view.pointer + (offset + tl.cast(k, tl.int64) * inner_stride(view))
 
 
 @triton.jit

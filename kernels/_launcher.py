@@ -67,28 +67,53 @@ class Launch:
         self.variant = f"{self.name} {self.types} {self.options}"
 
     def compiled(self, target: Any) -> Any:
-        options = self._options(is_nvidia=target.backend == "cuda")
-        source = triton.compiler.ASTSource(self.function, *self.types)
-        return triton.compile(source, target, options)
+        signature, constants, attributes = self.types
+        if not _has_tf32(target):
+            constants = {path: _in_full_precision(value) for path, value in constants.items()}
+        source = triton.compiler.ASTSource(self.function, signature, constants, attributes)
+        return triton.compile(source, target, self._options(target))
 
     def runner(self) -> tuple[Runner, bool]:
         """For the current device. If it is cached, it takes the stream before the arguments."""
-        if isinstance(self.function, triton.JITFunction):
-            try:
-                driver = triton.runtime.driver.active
-                key = self.variant, driver.get_current_device()
-                if key not in _binaries:
-                    _binaries[key] = self.compiled(driver.get_current_target())
-                return _direct(_binaries[key], self.programs), True
-            except (AttributeError, TypeError):
-                pass
-        options = self._options(is_nvidia=torch.version.hip is None)
-        return lambda *arguments: self.function[(self.programs,)](*arguments, **options), False
+        ordinary = self.function[(self.programs,)]
+        if not isinstance(self.function, triton.JITFunction):
+            return ordinary, False
+        driver = triton.runtime.driver.active
+        target = driver.get_current_target()
+        try:
+            key = self.variant, driver.get_current_device()
+            if key not in _binaries:
+                _binaries[key] = self.compiled(target)
+            return _direct(_binaries[key], self.programs), True
+        except (AttributeError, TypeError):
+            adapted, options = (
+                tuple if _has_tf32(target) else _in_full_precision,
+                self._options(target),
+            )
+            return lambda *arguments: ordinary(*adapted(arguments), **options), False
 
-    def _options(self, is_nvidia: bool) -> dict[str, Any]:
-        """Without a limit, ptxas spills a register or two to fit one more program on an SM."""
-        most = min(255, 2**16 // (32 * self.options.get("num_warps", 4)))
-        return {**self.options, "maxnreg": most} if is_nvidia else self.options
+    def _options(self, target: Any) -> dict[str, Any]:
+        options = {**self.options, "enable_fp_fusion": True}
+        if target.backend == "cuda":
+            # Without a limit, ptxas spills a register or two to fit one more program on an SM.
+            options["maxnreg"] = min(255, 2**16 // (32 * options.get("num_warps", 4)))
+        return options
+
+
+def _has_tf32(target: Any) -> bool:
+    return target.arch >= 80 if target.backend == "cuda" else target.arch == "gfx942"
+
+
+def _in_full_precision(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return _like(value, [_in_full_precision(part) for part in value])
+    if isinstance(value, tl.constexpr):
+        return tl.constexpr(_in_full_precision(value.value))
+    return "ieee" if isinstance(value, str) and value == "tf32" else value
+
+
+def _like(model: tuple[Any, ...], parts: list[Any]) -> tuple[Any, ...]:
+    return type(model)(*parts) if hasattr(model, "_fields") else tuple(parts)
 
 
 def _direct(binary: Any, programs: int) -> Runner:
@@ -119,8 +144,7 @@ def _type_of(value: Any, path: tuple[int, ...], types: Types) -> Any:
         types.constants[path] = None if value is None else value.value
         return "constexpr"
     if isinstance(value, tuple):
-        parts = [_type_of(part, (*path, place), types) for place, part in enumerate(value)]
-        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+        return _like(value, [_type_of(part, (*path, i), types) for i, part in enumerate(value)])
     if isinstance(value, Aligned | Multiple):
         types.attributes[path] = [["tt.divisibility", getattr(value, "factor", 16)]]
     if isinstance(value, int):

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import address, load, rows_of, store, view
+from tsfast.kernels._common import address, inner_stride, load, rows_of, store, view
 from tsfast.kernels._math import add_product, dot, dot_precision
 from tsfast.kernels._sums import add_up, weight_and_bias
 from tsfast.kernels._tape import kernel
@@ -46,7 +46,7 @@ def _convolve(
     for tap in range(taps):
         at = t + first_offset + tap * dilation
         inside = (row < rows) & (at >= 0) & (at < length)
-        inputs = address(x, sample, at, 0), inside, x.inner
+        inputs = address(x, sample, at, 0), inside, inner_stride(x)
         filters = address(weight, m, 0, tap), used, weight.middle
         total = add_product(total, inputs, filters, channels, DEPTH, PRECISION)
     if bias is not None:

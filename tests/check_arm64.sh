@@ -37,6 +37,6 @@ chmod +x "$root/usr/bin/python"
 
 PATH=$BIN:$PATH CXX="aarch64-linux-gnu-g++ -idirafter $root/usr/include" \
   "$root/usr/bin/python" setup.py --quiet build --build-base "$work" --build-lib "$work/lib"
-cp -r cases standins tests pyproject.toml "$work/lib"
+cp -r testing tests pyproject.toml "$work/lib"
 cd "$work/lib"
 "$root/usr/bin/python" -m pytest "$@"

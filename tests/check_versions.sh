@@ -26,4 +26,9 @@ install --upgrade --requirement "$venv/wanted.txt" \
   --requirement <(sed 's/==.*//' requirements/tests.txt)
 install --no-deps --requirement requirements/layers.txt
 "$venv/bin/pip" freeze | grep -iFf <(sed 's/[<>=].*/==/' "$venv/wanted.txt")
+if [ "$end" = newest ]; then # A cap on pip's side must not pass for the newest release.
+  index=$("$venv/bin/pip" index versions torch 2> /dev/null | sed -n '1s/.*(\([0-9.]*\).*/\1/p')
+  "$venv/bin/python" -c "import torch; assert torch.__version__ >= '$index', torch.__version__"
+fi
 "$venv/bin/pytest" "${@:2}"
+bash tests/check_compiled.sh "$venv/bin" "${@:2}"

@@ -1,6 +1,7 @@
 import contextlib
 import dataclasses
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +22,16 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_ignore_collect(collection_path, config):
+    return config.getoption("benchmark_only", False) or None
+
+
 def pytest_configure(config):
     """Triton chooses between its compiler and its interpreter when it is imported."""
     config.driver = None
-    if config.getoption("--simulate"):
+    if "mock_gpu" in sys.modules:
+        config.driver = sys.modules["mock_gpu"].driver
+    elif config.getoption("--simulate"):
         from simulator.driver import Driver
 
         config.driver = Driver()
@@ -78,7 +85,6 @@ def launches(monkeypatch):
 @pytest.fixture
 def triton_runs(request, monkeypatch):
     """In the simulator or the interpreter."""
-    pytest.importorskip("triton")
     if request.config.driver is None:
         _hasten_interpreter(monkeypatch)
     with request.config.driver.observed() if request.config.driver else contextlib.nullcontext():

@@ -5,20 +5,34 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from unittest import mock
+
+import pytest
+
+from tsfast import cli
+
+ROOT = Path(__file__).parents[1]
 
 
 def python(code, **environment):
     """Runs `code` in a new process, which must succeed, and returns what it printed."""
+    path = filter(None, [os.environ.get("PYTHONPATH"), str(ROOT / "testing")])
     done = subprocess.run(
         [sys.executable, "-c", code],
-        env=os.environ | environment,
-        cwd=Path(__file__).parents[1],
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(path)} | environment,
+        cwd=ROOT,
         capture_output=True,
         text=True,
         timeout=200,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def command(*arguments):
+    """Runs `tsfast` in this process. It must succeed."""
+    with mock.patch("sys.argv", ["tsfast", *arguments]), pytest.raises(SystemExit, match=r"^0$"):
+        cli.main()
 
 
 @contextlib.contextmanager

@@ -2,13 +2,12 @@
 
 import re
 import shlex
-import sys
 from pathlib import Path
 
 import pytest
 
 import tsfast
-from tsfast import cli
+from tests.processes import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,12 +29,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         for words in (shlex.split(line, comments=True) for line in code.splitlines()):
             if words[0] == "make":
                 assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
-            elif words[0] == "pip":  # `make package-check` runs it. `tsfast` is another's name.
-                assert words[2:] in (["."], ["s3-timeseries"])
-            else:
-                monkeypatch.setattr(sys, "argv", words)
-                with pytest.raises(SystemExit, match=r"^0$"):
-                    cli.main()
+            elif words[0] == "tsfast":
+                command(*words[1:])
+            else:  # `make package-check` runs these. On PyPI, `tsfast` is another's name.
+                assert words[0] in ("pip", "pytest") and "tsfast" not in shlex.join(words)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -30,6 +30,6 @@ def test_a_layer_imports_only_those_below_it(folder):
     assert imported and imported <= MAY_IMPORT[folder] | {Path(folder).name}
 
 
-def test_the_benchmarks_and_the_cases_import_no_tests():
-    for path in (*(ROOT / "benchmarks").rglob("*.py"), *(ROOT / "cases").rglob("*.py")):
+def test_the_benchmarks_and_the_test_tools_import_no_tests():
+    for path in (*(ROOT / "benchmarks").rglob("*.py"), *(ROOT / "testing").rglob("*.py")):
         assert not re.search(r"(from|import) tests\b", path.read_text()), path

@@ -6,6 +6,7 @@ Submodules load on first use, so that the command line answers `--help` without 
 import importlib
 import os
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -37,6 +38,19 @@ _HOMES = {
     "fit": "training",
     "load": "training",
 }
+
+
+def _use_the_install() -> None:
+    """Python that is started in a clone finds the source first, and no kernels are in that."""
+    own = Path(__file__).parent
+    for folder in () if (own / "kernels").is_dir() else sys.path:
+        installed = Path(folder, "tsfast")
+        if (installed / "kernels").is_dir() and (installed / "declarations").is_dir():
+            is_built = any(own.glob("_cpu.*"))
+            return __path__.insert(1 if is_built else 0, str(installed))
+
+
+_use_the_install()
 
 # The extension loads late, and must know of a fork that came before. See `_extension`.
 _forked_after_torch = False

@@ -9,14 +9,18 @@ from pathlib import Path
 import pytest
 import torch
 import torch.nn.functional as F
-from pypots.nn.modules.autoformer import SeriesDecompositionBlock
-from pypots.nn.modules.revin import RevIN
-from pypots.nn.modules.scinet import BackboneSCINet
-from S3 import S3, S3Layer
 from torch import nn
 
 import tsfast
 from standins import upstream
+
+
+def pypots(family):
+    return importlib.import_module(f"pypots.nn.modules.{family}")
+
+
+def s3(*arguments, name="S3", **options):
+    return getattr(importlib.import_module("S3"), name)(*arguments, **options)
 
 
 @functools.cache
@@ -24,7 +28,7 @@ def neuralforecast():
     """Its layers need torch alone, where the package needs Lightning and Ray."""
     package = importlib.util.find_spec("neuralforecast")
     if package is None:
-        pytest.skip("neuralforecast is not installed")
+        raise ModuleNotFoundError(name="neuralforecast")
     path = Path(package.origin).parent / "common" / "_modules.py"
     spec = importlib.util.spec_from_file_location("neuralforecast_layers", path)
     layers = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
@@ -39,7 +43,7 @@ def neuralforecasts_encoder_layer():
 
 
 def backbone(**options):
-    return BackboneSCINet(8, 16, 3, 2, 2, 2, 1, 1, **options)
+    return pypots("scinet").BackboneSCINet(8, 16, 3, 2, 2, 2, 1, 1, **options)
 
 
 def shuffled(module):
@@ -83,12 +87,12 @@ _TWO = [(4, 9, 3), (4, 5, 3)]
 # One of each adapter: its host, the module, and the shapes of the inputs.
 KINDS = {
     "tree": (Host, lambda: upstream.TslibTree(3, 1, dropout=0.2), [(4, 13, 3)]),
-    "s3": (Host, lambda: shuffled(S3(3, 4, 2, 2)), [(4, 37, 3)]),
+    "s3": (Host, lambda: shuffled(s3(3, 4, 2, 2)), [(4, 37, 3)]),
     "lifting": (Host, lambda: upstream.LiftingScheme(3, 4, 12), [(4, 3, 12)]),
     "inverse lifting": (Host, lambda: upstream.InverseLiftingScheme(3, 5), [(4, 3, 6)] * 2),
     "wavelet block": (Host, lambda: upstream.AdpWaveletBlock(3, 3, 12), [(4, 3, 12)]),
     "clustered": (WithClusters, lambda: upstream.ClusteredLinear(3, 6, 4), [(4, 5, 6)]),
-    "decomposition": (Host, lambda: SeriesDecompositionBlock(5), [(4, 9, 3)]),
+    "decomposition": (Host, lambda: pypots("autoformer").SeriesDecompositionBlock(5), [(4, 9, 3)]),
     "mean of decompositions": (Host, lambda: upstream.MultiDecomp(3, 7), [(4, 9, 3)]),
     "encoder layer": (WithKeywords, lambda: upstream.EncoderLayer(8, 12, 2), [(4, 5, 8)]),
     "revin": (BothWays, lambda: upstream.RevIN(3), _TWO),
@@ -100,9 +104,9 @@ VARIANTS = {
         lambda: backbone(modified=False, kernel_size=4, pos_enc=True),
         [(4, 16, 3)],
     ),
-    "s3 with tied scores": (Host, lambda: S3(1, 40, use_conv_w_avg=False), [(2, 83, 2)]),
-    "s3 without stitch": (Host, lambda: shuffled(S3(2, 5, use_stitch=False)), [(2, 21, 2)]),
-    "s3 layer": (Host, lambda: shuffled(S3Layer(4)), [(2, 12, 2)]),
+    "s3 with tied scores": (Host, lambda: s3(1, 40, use_conv_w_avg=False), [(2, 83, 2)]),
+    "s3 without stitch": (Host, lambda: shuffled(s3(2, 5, use_stitch=False)), [(2, 21, 2)]),
+    "s3 layer": (Host, lambda: shuffled(s3(4, name="S3Layer")), [(2, 12, 2)]),
     "predict first": (Host, lambda: upstream.LiftingScheme(3, 5, modified=False), [(4, 3, 12)]),
     "no regulariser": (Host, lambda: upstream.AdpWaveletBlock(3, 3, 12, 0.0), [(4, 3, 12)]),
     "time last": (Host, lambda: upstream.SeriesDecomp(4, time_is_last=True), [(4, 9, 9)]),
@@ -115,7 +119,7 @@ VARIANTS = {
     ),
     "last value": (BothWays, lambda: upstream.RevIN(3, subtract_last=True), _TWO),
     "live statistics": (BothWays, lambda: upstream.RevIN(3, affine=False, detaches=False), _TWO),
-    "pypots's revin": (BothWays, lambda: RevIN(3), _TWO),
+    "pypots's revin": (BothWays, lambda: pypots("revin").RevIN(3), _TWO),
     "neuralforecast's revin": (BothWays, lambda: neuralforecast().RevIN(3, affine=True), _TWO),
     "neuralforecast's decomposition": (Host, lambda: neuralforecast().SeriesDecomp(5), [(4, 9, 3)]),
     "neuralforecast's encoder layer": (Host, neuralforecasts_encoder_layer, [(4, 5, 8)]),

@@ -4,7 +4,6 @@ import copy
 import itertools
 import sys
 
-import onnxruntime
 import pytest
 import torch
 import torch.distributed as dist
@@ -186,6 +185,8 @@ def test_scripting_leaves_the_model_swapped(name):
     ],
 )
 def test_onnx(name, dynamo, tmp_path):
+    import onnxruntime
+
     plain, fast, inputs = pair(name)
     torch.onnx.export(fast, tuple(inputs), tmp_path / "model.onnx", dynamo=dynamo)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")

@@ -6,15 +6,22 @@ import warnings
 
 import pytest
 import torch
-from pypots.nn.modules.scinet import BackboneSCINet
-from S3 import S3
 from torch import nn
 
 import tsfast
 from standins import upstream
 from tests.golden import ADAWAVENETS, PRECISIONS, S3S, SCINETS, Golden
 from tests.interop import native
-from tests.interop.kinds import assert_same, backbone, build, each_kind, each_variant, results
+from tests.interop.kinds import (
+    assert_same,
+    backbone,
+    build,
+    each_kind,
+    each_variant,
+    pypots,
+    results,
+    s3,
+)
 from tsfast.interop import explain, load_upstream, restore
 
 
@@ -133,12 +140,12 @@ def test_swapped_models_match_the_golden_files(shared, name, dtype):
         if name in SCINETS:  # PyPOTS has cure-lab's structure.
             sizes = ("output_len", "input_len", "input_dim", "hid_size", "num_stacks", "num_levels")
             options = {key: config[key] for key in ("concat_len", "modified") if key in config}
-            model = BackboneSCINet(
+            model = pypots("scinet").BackboneSCINet(
                 *map(config.get, sizes), 1, config["groups"], config["kernel"], **options
             )
             function, count = (lambda x: model(x)[0]), config["num_stacks"]
         else:
-            model = (S3 if name in S3S else upstream.TslibTree)(**config)
+            model = (s3 if name in S3S else upstream.TslibTree)(**config)
         model.load_state_dict(golden.state)
     tsfast.accelerate(model)
     assert [swap.swapped for swap in explain(model)] == [True] * count

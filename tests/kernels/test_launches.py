@@ -3,8 +3,6 @@
 import pytest
 import torch
 
-pytest.importorskip("triton")
-
 import cases
 from benchmarks import gpu_kernels
 from cases import OPS, Case

@@ -1,6 +1,5 @@
 """Every model works wherever PyTorch runs."""
 
-import onnxruntime
 import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
@@ -66,6 +65,8 @@ def test_export_with_any_batch(name):
 
 
 def test_onnx_through_the_reference(name, tmp_path):
+    import onnxruntime
+
     model, x = small(name).eval(), torch.randn(2, 4, 20, 3)
     with tsfast.use_backend("auto"):
         torch.onnx.export(model, (x[0],), tmp_path / "model.onnx", input_names=["x"], verbose=False)

@@ -1,5 +1,4 @@
 import pytest
-import S3 as package
 import torch
 
 from tests.golden import PRECISIONS, S3S, Golden
@@ -27,6 +26,8 @@ def test_it_matches_the_golden_files(shared, name, dtype):
     ],
 )
 def test_it_matches_the_package_and_trades_weights_with_it(arguments, length):
+    import S3 as package
+
     theirs, ours = package.S3(*arguments), S3(*arguments)
     for parameter in theirs.parameters():
         torch.nn.init.normal_(parameter)

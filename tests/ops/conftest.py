@@ -1,4 +1,3 @@
-import importlib.util
 from dataclasses import dataclass
 
 import pytest
@@ -10,7 +9,6 @@ from tsfast.ops._fused import OPS, Block
 from tsfast.ops._plan import Plan
 
 CPU_BUILDS = [f"cpu-{name}" for name in backends.extension.instruction_sets]
-TRITON = ["triton"] if importlib.util.find_spec("triton") else []
 
 
 @dataclass
@@ -51,19 +49,19 @@ def _forced(request, monkeypatch):
     extension.set_stress_mode(False)
 
 
-@pytest.fixture(params=CPU_BUILDS + TRITON)
+@pytest.fixture(params=[*CPU_BUILDS, "triton"])
 def build(request, monkeypatch):
     """Forces each fused backend in turn, and each instruction set that this CPU has."""
     yield from _forced(request, monkeypatch)
 
 
-@pytest.fixture(params=["cpu", *TRITON])
+@pytest.fixture(params=["cpu", "triton"])
 def fused(request, monkeypatch):
     """Forces each fused backend in turn."""
     yield from _forced(request, monkeypatch)
 
 
-@pytest.fixture(params=["cpu", *TRITON, "reference"])
+@pytest.fixture(params=["cpu", "triton", "reference"])
 def backend(request, monkeypatch):
     """Forces each backend in turn."""
     yield from _forced(request, monkeypatch)

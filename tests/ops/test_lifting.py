@@ -1,5 +1,4 @@
 import pytest
-import pywt
 import torch
 
 from cases import FILTER_KINDS, lifting_filter
@@ -22,6 +21,8 @@ def test_merge_inverts_split(kind, update_first, backend):
     [("haar", [1.0], [0.5]), ("bior2.2", [0.0, 0.5, 0.5], [0.25, 0.25, 0.0])],
 )
 def test_fixed_filters_give_the_classical_wavelets(wavelet, predict, update, backend):
+    import pywt
+
     x = torch.randn(1, 32, 1)
     filters = [
         ops.PlainFilter(torch.tensor([[taps]], device=backend.device)) for taps in (predict, update)

@@ -1,4 +1,4 @@
-"""These need Triton's compiler, so they run apart: `pytest --simulate tests/simulated`."""
+"""These need Triton's compiler, so they run apart: with `--simulate` or `-p mock_gpu`."""
 
 import pytest
 import torch
@@ -8,7 +8,7 @@ from tsfast.ops import _plan
 
 
 def pytest_ignore_collect(collection_path, config):
-    return None if config.getoption("--simulate") else True
+    return None if config.driver else True
 
 
 @pytest.fixture

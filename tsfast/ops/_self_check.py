@@ -41,4 +41,4 @@ def problem(op: str, backend: str, device: torch.device) -> str:
                 return f"{op} does not match its reference"
         return ""
 
-    return apart(compare)
+    return apart(compare, device)

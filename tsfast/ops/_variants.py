@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 # Wide enough for TF32 products and bfloat16 results. A wrong kernel is off by about 1.
 TOLERANCE = 2e-2
-_SAMPLES = 2
+_SAMPLES, _NUDGES = 2, 8
 _BATCHED_ROLES = ("activation", "mask", "integers")
 
 _passed: set[tuple[str, torch.device]] = set()
@@ -39,12 +39,17 @@ class Call(NamedTuple):
     results: Tensors
 
 
-def apart(function: Callable[[], T]) -> T:
+def apart(function: Callable[[], T], device: torch.device) -> T:
     """In another thread, outside the caller's no_grad, autocast, dispatch modes and tracing."""
-    stream = torch.cuda.current_stream() if torch.cuda.is_initialized() else None
+    stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
 
     def run() -> T:
-        with torch.cuda.stream(stream):
+        if stream is not None:
+            # Not as a block, whose end would select the first device and make a context there.
+            torch.cuda.set_device(device)
+            torch.cuda.set_stream(stream)
+        # The caller may be autograd's one thread for this device, and it waits for this one.
+        with torch.autograd.set_multithreading_enabled(False):
             return function()
 
     with ThreadPoolExecutor(1) as thread:
@@ -60,10 +65,14 @@ def check(call: Call, variants: set[str], saves: bool) -> None:
     if backends.is_capturing(device):
         return backends.warn_of_unchecked(name)
     small = _leading_samples(call)
-    expected = apart(lambda: [_reference(small, dtype) for dtype in (torch.float64, torch.float32)])
+    dtypes = torch.float64, torch.float32
+    exact, plain = apart(lambda: [_reference(small, dtype) for dtype in dtypes], device)
     try:
         got, launched = _by_kernels(small, saves)
-        problem = "" if _agrees(got, *expected) else f"{name} does not match its reference"
+        is_right = _agrees(got, exact, plain) or _agrees(
+            got, exact, plain, apart(lambda: _play(small, exact, launched), device)
+        )
+        problem = "" if is_right else f"{name} does not match its reference"
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
@@ -72,13 +81,14 @@ def check(call: Call, variants: set[str], saves: bool) -> None:
     if problem:
         known.clear()
         backends.warn_of_fallback(name, "triton", problem)
-    elif any(truth is not None and truth.isfinite().all() and truth.any() for truth in expected[0]):
+    elif any(truth is not None and truth.isfinite().all() and truth.any() for truth in exact):
         _passed.update((variant, device) for variant in launched)
 
 
 def by_reference(call: Call) -> None:
     """Fills the results, for a call that was routed to a kernel that has since failed."""
-    for result, value in zip(call.results, apart(lambda: _reference(call)), strict=True):
+    values = apart(lambda: _reference(call), call.tensors[0].device)
+    for result, value in zip(call.results, values, strict=True):
         if result is not None:
             result.copy_(value)
 
@@ -124,13 +134,39 @@ def _reference(call: Call, dtype: torch.dtype | None = None) -> list[Any]:
     return [None if result is None else next(grads) for result in call.results]
 
 
-def _agrees(got: Tensors, exact: Sequence[Any], plain: Sequence[Any]) -> bool:
+def _play(call: Call, exact: Sequence[Any], variants: set[str]) -> list[Any]:
+    """How far each exact value moves when the arguments move by the rounding of the products.
+
+    Where that flips a leaky ReLU, a few gradients jump, and either side is right.
+    """
+    rounding = 2.0**-10 if any("'tf32'" in variant for variant in variants) else 2.0**-23
+    generator = torch.Generator().manual_seed(0)
+    play = [t if t is None else torch.zeros_like(t) for t in exact]
+    for _ in range(_NUDGES):
+        moved = [t if t is None else t.detach().cpu() for t in call.tensors]
+        steps = {
+            place: t.double() * rounding * torch.randn(t.shape, generator=generator)
+            for place, t in enumerate(moved)
+            if t is not None and t.is_floating_point()
+        }
+        for sign in (1, -1):
+            nudged = [t + sign * steps[i] if i in steps else t for i, t in enumerate(moved)]
+            values = _reference(call._replace(tensors=nudged), torch.float64)
+            for most, value, truth in zip(play, values, exact, strict=True):
+                if most is not None:
+                    torch.fmax(most, (value - truth).abs(), out=most)
+    return play
+
+
+def _agrees(
+    got: Tensors, exact: Sequence[Any], plain: Sequence[Any], play: Sequence[Any] = ()
+) -> bool:
     """Where the reference is finite in the kernel's dtype, and as far as float32 allows."""
     errors, sizes = [], []
-    for mine, truth, theirs in zip(got, exact, plain, strict=True):
+    for mine, truth, theirs, free in zip(got, exact, plain, play or [0] * len(got), strict=True):
         if mine is not None and theirs.to(mine.dtype).isfinite().all():
             rounding = 10 * (theirs - truth).norm() + (truth.to(mine.dtype) - truth).norm()
-            errors.append((mine - truth).norm() - rounding)
+            errors.append(((mine - truth).abs() - free).clamp(min=0).norm() - rounding)
             sizes.append(truth.norm())
     # A gradient may be zero but for the rounding of the others' terms.
     return all(e <= TOLERANCE * (n + 1e-2 * max(sizes)) for e, n in zip(errors, sizes, strict=True))

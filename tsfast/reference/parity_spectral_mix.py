@@ -37,7 +37,11 @@ def _mix(pairs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     spectra = torch.stack([even, odd, (even + odd) / 2]).permute(0, 3, 2, 1, 4).contiguous()
     mixed = spectra @ weight.permute(0, 1, 4, 2, 3).contiguous() + bias.mT[..., None, :]
     corrected = _corrected(*mixed.permute(0, 3, 2, 1, 4).unbind())
-    return torch.fft.irfft(corrected, n=pairs.shape[1], dim=1)
+    # A real signal has no phase at frequency zero or Nyquist's. cuFFT does not always ignore one.
+    length = pairs.shape[1]
+    has_phase = 2 * torch.arange(length // 2 + 1, device=pairs.device) % length != 0
+    imaginary = torch.where(has_phase[:, None, None, None], corrected.imag, 0)
+    return torch.fft.irfft(torch.complex(corrected.real, imaginary), n=length, dim=1)
 
 
 def _mix_in_real_numbers(pairs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 
 typedef struct {
   unsigned grid[3], block[3], shared_bytes;
+  uint64_t stream;
 } Shape;
 
 enum { kSharedBytesOfSm80 = 163 * 1024, kMostThreads = 1024, kWarp = 32 };
