@@ -44,6 +44,9 @@ class _Kernel:
             return self._run(args, kwargs)
 
     def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if not torch._C._should_allow_numbers_as_tensors(self.base):  # Python got them unwrapped.
+            kinds = (str(argument.type) for argument in self.op._schema.arguments)
+            args = tuple(torch.as_tensor(a) if next(kinds) == "Tensor" else a for a in args)
         given = [t for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor)]
         device = self._device(given, kwargs.get("device"))
         if "device" in kwargs:
