@@ -81,4 +81,12 @@ def drawn(**strategies):
 
 
 def on(tensor, x):
-    return tensor.to(x.device) if torch.is_tensor(tensor) and torch.is_tensor(x) else tensor
+    """It is copied to a GPU once, since a graph cannot capture the copy."""
+    if not (torch.is_tensor(tensor) and torch.is_tensor(x)):
+        return tensor
+    if not x.is_cuda or torch.compiler.is_compiling():
+        return tensor.to(x.device)
+    copies = vars(tensor).setdefault("copies", {})
+    if x.device not in copies:
+        copies[x.device] = tensor.to(x.device)
+    return copies[x.device]

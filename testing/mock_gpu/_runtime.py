@@ -69,10 +69,10 @@ class _Stream:
 def install() -> None:
     count = len(_queue.generators)
     natives = dict(
-        getDevice=library.current_device,
+        getDevice=lambda: library.current_device(),  # Dynamo cannot hash a C function.
         setDevice=_select,
         getDeviceCount=lambda: count,
-        getCurrentRawStream=library.current_stream,
+        getCurrentRawStream=lambda index: library.current_stream(index),
         getCurrentStream=lambda index: (library.current_stream(index), index, 1),
         getDefaultStream=lambda index: (0, index, 1),
         setStream=_select_stream,

@@ -66,7 +66,7 @@ def test_a_rank_keeps_to_its_device_and_its_stream(mock, second):
             assert_parity(*small("decompose", second))
         assert mock.selected <= {1}
     assert {(work.device, work.stream) for work in issued} == {(1, stream.stream_id)}
-    assert sum(work.name.startswith("triton::") for work in issued) == 4  # With the two checks.
+    assert sum(work.name.startswith("triton::") for work in issued) == 2 + 3  # The checks take 3.
 
 
 def test_the_spectrum_that_cufft_inverts_is_a_real_signals(mock):

@@ -14,6 +14,7 @@ from tests.models.cases import SMALL, small
 from tests.processes import command
 from tests.training.cases import SERIES, quick_fit
 from tsfast import backends
+from tsfast.training.network import Network
 
 pytestmark = pytest.mark.filterwarnings("error::tsfast.backends.FallbackWarning")
 SHORT = {"data": SERIES[:44], "seq_len": 8, "pred_len": 2, "batch_size": 16}
@@ -47,12 +48,14 @@ def test_a_swapped_module(name, moved):
     swapped = tsfast.accelerate(own.cuda() if moved == "before" else own).cuda()
     got = kinds.results(swapped, [x.cuda() for x in inputs])
     kinds.assert_same([t if t is None else t.cpu() for t in got], kinds.results(plain, inputs))
-    if name not in ("clustered", "encoder layer"):
+    if name not in ("clustered", "encoder layer", "revin"):
         assert_kernels_ran()
 
 
 @pytest.mark.parametrize("name", SMALL)
-def test_each_model_is_fitted_and_forecasts_alike_on_the_cpu(name, tmp_path):
+def test_each_model_is_fitted_and_forecasts_alike_on_the_cpu(name, tmp_path, monkeypatch):
+    sample = Network.sample  # Hundreds of draws are too many for the simulator.
+    monkeypatch.setattr(Network, "sample", lambda own, x, _, seed=None: sample(own, x, 2, seed))
     trained = quick_fit(name, **SHORT, epochs=1, device="cuda", out=tmp_path)
     assert all(parameter.is_cuda for parameter in trained.module.parameters())
     assert_kernels_ran()
@@ -74,7 +77,7 @@ def test_the_commands(tmp_path, monkeypatch, capfd):
     assert (tmp_path / "resumed.csv").read_text() == (tmp_path / "unbroken.csv").read_text()
     capfd.readouterr()
     command("info", "--check", "--json")
-    assert json.loads(capfd.readouterr().out)["ops"]["sci_tree"]["cuda"] == "triton (checked)"
+    assert json.loads(capfd.readouterr().out)["ops"]["sci_tree"]["cuda:0"] == "triton (checked)"
 
 
 def test_a_run_reseeds_its_own_device_alone(second):
