@@ -8,6 +8,7 @@ Note [Rules for the kernels]
   and no autotuning, which would run a kernel more than once.
 - Lengths and batch sizes are run-time values, and choose no constant, so they compile nothing.
 - Offsets are 64-bit.
+- No constant but None stands in a tuple inside a tuple. Triton 3.5 and 3.6 would change its value.
 
 Note [Phases]
 An op with several dependent phases over independent units, such as samples, is one kernel that
@@ -42,7 +43,16 @@ class View(NamedTuple):
     start: Any
     outer: Any
     middle: Any
-    inner: Any  # None for 1. Triton 3.5 and 3.6 lose a constant inside a nested tuple.
+    inner: Any
+
+
+class Rows(NamedTuple):
+    """A `View` whose inner stride is 1."""
+
+    pointer: Any
+    start: Any
+    outer: Any
+    middle: Any
 
 
 class Phases(NamedTuple):
@@ -65,8 +75,8 @@ def view(tensor: Tensor | None, vectors: bool = False) -> Any:
         return View(whole(tensor), start, outer, middle, inner)
     if vectors and is_aligned(tensor) and not any(n % lanes for n in (outer, middle, width)):
         start, outer, middle = (Multiple(number, lanes) for number in (start, outer, middle))
-        return View(Aligned(whole(tensor)), start, outer, middle, None)
-    return View(whole(tensor), start, outer, middle, None)
+        return Rows(Aligned(whole(tensor)), start, outer, middle)
+    return Rows(whole(tensor), start, outer, middle)
 
 
 def rows_of(tensor: Tensor | None) -> Any:
@@ -114,7 +124,7 @@ def is_due(phases: tl.tuple, phase: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def inner_stride(view: tl.tuple) -> tl.tensor:
-    return 1 if view.inner is None else view.inner
+    return view.inner if len(view) == 5 else 1
 
 
 @triton.jit

@@ -141,6 +141,8 @@ _POINTERS = {
 
 def _type_of(value: Any, path: tuple[int, ...], types: Types) -> Any:
     if value is None or isinstance(value, tl.constexpr):
+        if value is not None and len(path) > 2:  # See Note [Rules for the kernels].
+            raise ValueError(f"the constant {value.value!r} is in a nested tuple")
         types.constants[path] = None if value is None else value.value
         return "constexpr"
     if isinstance(value, tuple):

@@ -51,11 +51,10 @@ class _Level:
     def new_half(self) -> Tensor:
         return common.floats(*self.a.shape)
 
-    def lift(self, which: int, source: Tensor, *tensors: Any) -> Lift:
+    def step(self, which: int, source: Tensor) -> Step:
         kind, *parameters = own = self.filters[which]
         number, taps = tl.constexpr(get_args(Kind).index(kind)), own.weight.shape[2]
-        step = Step(rows_of(source), number, *parameters, taps, self._signs[which])
-        return Lift(step, *map(rows_of, tensors))
+        return Step(rows_of(source), number, *parameters, taps, self._signs[which])
 
     def gradients(
         self, which: int, incoming: Tensor | None, wanted: Filter
@@ -98,6 +97,10 @@ class _Level:
             )
 
 
+def _lift(*tensors: Tensor | None) -> Lift:
+    return Lift(*map(rows_of, tensors))
+
+
 def saved_buffers(args: Arguments) -> list[Buffer]:
     """A', in float32 whatever the result's dtype."""
     batch, length, channels = args.x.shape
@@ -108,8 +111,9 @@ def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
     level = _Level(args)
     a, b = level.halves(outputs, interleaved=args.merges)
     middle = saved[0] if saved else level.new_half()
-    lifts = level.lift(0, level.b, level.a, a, middle), level.lift(1, middle, level.b, b, None)
-    level.run(passes.forward, [own.kind for own in level.filters], 2, lifts=lifts)
+    steps = dict(first=level.step(0, level.b), second=level.step(1, middle))
+    lifts = _lift(level.a, a, middle), _lift(level.b, b, None)
+    level.run(passes.forward, [own.kind for own in level.filters], 2, **steps, lifts=lifts)
 
 
 def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
@@ -117,12 +121,10 @@ def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads:
     new_a, new_b = level.halves(incoming, interleaved=args.merges)
     grad_a, grad_b = level.halves(grads, interleaved=not args.merges)
     middle, wanted = level.new_half(), level.in_order(grads)
-    lifts = (
-        level.lift(1, saved[0], new_a, grad_a, middle),
-        level.lift(0, level.b, new_b, grad_b, None),
-    )
+    steps = dict(first=level.step(1, saved[0]), second=level.step(0, level.b))
+    lifts = _lift(new_a, grad_a, middle), _lift(new_b, grad_b, None)
     second, second_sums = level.gradients(1, new_b, wanted[1])
     first, first_sums = level.gradients(0, middle, wanted[0])
     kinds = [own.kind for own in reversed(level.filters)]
-    level.run(passes.backward, kinds, 3, lifts=lifts, gradients=(second, first))
+    level.run(passes.backward, kinds, 3, **steps, lifts=lifts, gradients=(second, first))
     add_up(first_sums + second_sums, many_terms=True)

@@ -11,9 +11,8 @@ from tsfast.kernels.lifting.filters import NORMALISED, TWO_LAYER, of_norm, read,
 
 
 class Lift(NamedTuple):
-    """`result` and `copy` get `base` plus what the step gives."""
+    """`result` and `copy` get `base` plus what a `Step` gives."""
 
-    step: Any
     base: Any
     result: Any
     copy: Any
@@ -36,15 +35,23 @@ def _write(view: tl.tuple, tile: tl.tuple, value: tl.tensor) -> None:
 
 
 @kernel
-def forward(lifts: tl.tuple, moments: tl.tensor, sizes: tl.tuple, phases: tl.tuple) -> None:
+def forward(
+    first: tl.tuple,
+    second: tl.tuple,
+    lifts: tl.tuple,
+    moments: tl.tensor,
+    sizes: tl.tuple,
+    phases: tl.tuple,
+) -> None:
     """Each step has two phases: its moments, if it is normalised, and the lift."""
     sample, part = tl.program_id(0) // phases.sharers, tl.program_id(0) % phases.sharers
-    for which in tl.static_range(2):
-        _lift(lifts[which], moments, sizes, phases, sample, part, 2 * which)
+    _lift(first, lifts[0], moments, sizes, phases, sample, part, 0)
+    _lift(second, lifts[1], moments, sizes, phases, sample, part, 2)
 
 
 @triton.jit
 def _lift(
+    step: tl.tuple,
     lift: tl.tuple,
     moments: tl.tensor,
     sizes: tl.tuple,
@@ -53,22 +60,22 @@ def _lift(
     part: tl.tensor,
     PHASE: tl.constexpr,
 ) -> None:
-    if lift.step.kind == NORMALISED:
+    if step.kind == NORMALISED:
         if is_due(phases, PHASE):
             for index in range(part, sizes.tiles, phases.sharers):
-                filters.keep_moments(lift.step, sizes, tile_at(sizes, sample, index), None, moments)
+                filters.keep_moments(step, sizes, tile_at(sizes, sample, index), None, moments)
             tl.debug_barrier()
     if is_due(phases, PHASE + 1):
-        if lift.step.kind == NORMALISED:
+        if step.kind == NORMALISED:
             statistics = filters.sample_moments(moments, sizes, sample, False)
         for index in range(part, sizes.tiles, phases.sharers):
             tile = tile_at(sizes, sample, index)
-            value = filters.filtered(lift.step, sizes, tile)[0]
-            if lift.step.kind == NORMALISED:
+            value = filters.filtered(step, sizes, tile)[0]
+            if step.kind == NORMALISED:
                 value = (value - statistics[0]) * statistics[1]
-                value *= of_norm(lift.step.second_weight, sizes, tile)
-                value += of_norm(lift.step.second_bias, sizes, tile)
-            value = read(lift.base, tile) + lift.step.sign * value
+                value *= of_norm(step.second_weight, sizes, tile)
+                value += of_norm(step.second_bias, sizes, tile)
+            value = read(lift.base, tile) + step.sign * value
             _write(lift.result, tile, value)
             _write(lift.copy, tile, value)
         tl.debug_barrier()
@@ -76,16 +83,23 @@ def _lift(
 
 @kernel
 def backward(
-    lifts: tl.tuple, gradients: tl.tuple, moments: tl.tensor, sizes: tl.tuple, phases: tl.tuple
+    first: tl.tuple,
+    second: tl.tuple,
+    lifts: tl.tuple,
+    gradients: tl.tuple,
+    moments: tl.tensor,
+    sizes: tl.tuple,
+    phases: tl.tuple,
 ) -> None:
     """Each step has three phases: its moments, its maps' gradients, and its source's."""
     sample, part = tl.program_id(0) // phases.sharers, tl.program_id(0) % phases.sharers
-    for which in tl.static_range(2):
-        _unlift(lifts[which], gradients[which], moments, sizes, phases, sample, part, 3 * which)
+    _unlift(first, lifts[0], gradients[0], moments, sizes, phases, sample, part, 0)
+    _unlift(second, lifts[1], gradients[1], moments, sizes, phases, sample, part, 3)
 
 
 @triton.jit
 def _unlift(
+    step: tl.tuple,
     lift: tl.tuple,
     grads: tl.tuple,
     moments: tl.tensor,
@@ -95,24 +109,24 @@ def _unlift(
     part: tl.tensor,
     PHASE: tl.constexpr,
 ) -> None:
-    if lift.step.kind == NORMALISED:
+    if step.kind == NORMALISED:
         if is_due(phases, PHASE):
             for index in range(part, sizes.tiles, phases.sharers):
                 tile = tile_at(sizes, sample, index)
-                g = lift.step.sign * read(grads.incoming, tile)
-                filters.keep_moments(lift.step, sizes, tile, g, moments)
+                g = step.sign * read(grads.incoming, tile)
+                filters.keep_moments(step, sizes, tile, g, moments)
             tl.debug_barrier()
     if is_due(phases, PHASE + 1):
         statistics = 0.0, 0.0, 0.0, 0.0
-        if lift.step.kind == NORMALISED:
+        if step.kind == NORMALISED:
             statistics = filters.sample_moments(moments, sizes, sample, True)
         for index in range(part, sizes.tiles, phases.sharers):
-            _maps_backward(lift.step, grads, statistics, sizes, tile_at(sizes, sample, index))
+            _maps_backward(step, grads, statistics, sizes, tile_at(sizes, sample, index))
         tl.debug_barrier()
     if lift.result is not None or lift.copy is not None:
         if is_due(phases, PHASE + 2):
             for index in range(part, sizes.tiles, phases.sharers):
-                _source_backward(lift, grads, sizes, tile_at(sizes, sample, index))
+                _source_backward(step, lift, grads, sizes, tile_at(sizes, sample, index))
             tl.debug_barrier()
 
 
@@ -159,11 +173,13 @@ def _maps_backward(
 
 
 @triton.jit
-def _source_backward(lift: tl.tuple, grads: tl.tuple, sizes: tl.tuple, tile: tl.tuple) -> None:
+def _source_backward(
+    step: tl.tuple, lift: tl.tuple, grads: tl.tuple, sizes: tl.tuple, tile: tl.tuple
+) -> None:
     """The transposed convolution, summed over every padded position that reflects onto a step."""
-    length, taps, left = sizes.length, lift.step.taps, lift.step.taps // 2
+    length, taps, left = sizes.length, step.taps, step.taps // 2
     span, total = tl.maximum(length - 1, 1), read(lift.base, tile)
-    weights = lift.step.weight + (tile.c if grads.second_map is None else 2 * tile.c) * taps
+    weights = step.weight + (tile.c if grads.second_map is None else 2 * tile.c) * taps
     # Stretch k of the padded axis covers [k span, (k + 1) span), and runs backwards if k is odd.
     for k in range(-((left + span - 1) // span), left // span + 2):
         backwards = ((k & 1) == 1) & (length > 1)

@@ -48,10 +48,11 @@ def _signature_in_python(arguments: object) -> tuple[Hashable, list[Any]]:
     """For an install without the extension, whose GPU kernels still run. It signs no module."""
     tensors: list[Any] = []
 
-    def signed(value: Any) -> Hashable:
+    def signed(value: Any) -> Any:
         kind = type(value)
         if value is None:
-            return tensors.append(value)
+            tensors.append(value)
+            return None
         if kind is Tensor or kind is Parameter:
             if value.is_neg() or (value.numel() and not value.data_ptr()):
                 raise TypeError
