@@ -2,14 +2,17 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
+import triton.language as tl
 
 import cases
 from benchmarks import gpu_kernels
 from benchmarks.gpu_kernels import TARGETS, TIMED
 from tsfast import kernels
+from tsfast.kernels._launcher import Launch
 
 OPS = sorted({case.op for case in TIMED})
 
@@ -55,3 +58,10 @@ def test_each_kernel_compiles_for_other_gpus(op, target, dtype):
     """In its last variant, which has the largest tiles."""
     for launch in {launch.name: launch for launch in variants(op, dtype)}.values():
         assert gpu_kernels.usage(launch, target).shared_bytes <= TARGETS[target][1], launch.variant
+
+
+def test_a_constant_that_an_old_triton_would_change_is_refused():
+    kernel = SimpleNamespace(fn=lambda sizes: None)
+    assert Launch(kernel, 1, {"sizes": (tl.constexpr(4), (1, None))}).types.constants[0, 0] == 4
+    with pytest.raises(ValueError, match="the constant 4 is in a nested tuple"):
+        Launch(kernel, 1, {"sizes": (1, (tl.constexpr(4), None))})
