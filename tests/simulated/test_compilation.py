@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+import triton
 import triton.language as tl
 
 import cases
@@ -15,6 +16,8 @@ from tsfast import kernels
 from tsfast.kernels._launcher import Launch
 
 OPS = sorted({case.op for case in TIMED})
+IS_OLD_TRITON = triton.__version__.startswith(("3.5.", "3.6."))
+tuned = pytest.mark.skipif(IS_OLD_TRITON, reason="the tiles are sized for Triton 3.7 and later")
 
 
 def variants(op, dtype):
@@ -35,6 +38,7 @@ def test_the_cases_reach_every_kernel():
     assert reached == set(every_kernel())
 
 
+@tuned
 @pytest.mark.parametrize("op", OPS)
 def test_nothing_spills_on_sm_80(op):
     for launch in variants(op, torch.float32):
@@ -43,6 +47,7 @@ def test_nothing_spills_on_sm_80(op):
         assert usage.shared_bytes <= TARGETS["sm_80"][1]
 
 
+@tuned
 @pytest.mark.parametrize("channels", [8, 32])
 def test_a_tree_whose_rows_are_vectors_does_not_spill(channels):
     case = cases.Case("sci_tree", "", lambda: cases.sci_tree(16, 96, channels, 32, 3, dropout=0.25))

@@ -10,7 +10,7 @@ from tsfast.kernels import _common, _launcher
 import cases
 import tsfast
 from cases.parity import assert_parity, results
-from tests.simulated.test_compilation import every_kernel
+from tests.simulated.test_compilation import IS_OLD_TRITON, every_kernel
 
 NORMALISED, TWO_LAYER = ("normalised",) * 2, ("two-layer",) * 2
 CALLS = {
@@ -143,6 +143,7 @@ def test_a_profiler_still_hears_of_each_launch(executed):
     assert names == ["_decompose"] * 2
 
 
+@pytest.mark.skipif(IS_OLD_TRITON, reason="these releases have every part, and never take it")
 @pytest.mark.parametrize(
     "build",
     [
