@@ -134,5 +134,6 @@ def _inner_products(args: Arguments, layers: Sequence[Layer]) -> tuple[Products,
         TILE=tile,
         DEPTH=32,
         PRECISION=dot_precision(),
+        num_warps=tile // 4,
     )
     return tuple(products)

@@ -24,7 +24,8 @@ def _reverse(x, scratch, y, n, stride, SLACK: tl.constexpr, WAITS: tl.constexpr)
 
 def reverse(n=100, stride=None, slack=0, waits=True):
     x, scratch, y = torch.randn(n), torch.zeros(2, n), torch.zeros(2, n)
-    _reverse[(2,)](x, scratch, y, n, n if stride is None else stride, slack, waits)
+    stride = n if stride is None else stride
+    _reverse[(2,)](x, scratch, y, n, stride, slack, waits, enable_fp_fusion=True)
     assert torch.equal(y, x.flip(0).expand(2, n))
 
 
@@ -54,7 +55,13 @@ def test_a_fault_in_the_source(executed, fault, message):
         ("instance_norm", r"bar\.sync\s+0;", "", Fault, "a race between warps on shared memory"),
         ("convolution", r"cp\.async\.wait_group.*", "", AssertionError, "error nan"),
         ("dropout", r"(ld\.global\.v4.*\+ )0", r"\g<1>4", Fault, "misaligned"),
-        ("instance_norm", r"(st\.shared.*\+ )0", r"\g<1>8192", Fault, "out of bounds of shared"),
+        (
+            "instance_norm",
+            r"(st\.shared.*\[\s*%r\d+).*\]",
+            r"\g<1> + 8192 ]",
+            Fault,
+            "out of bounds of shared",
+        ),
         (
             "instance_norm",
             r"bar\.sync\s+0;",
