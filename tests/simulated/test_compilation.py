@@ -8,12 +8,12 @@ import pytest
 import torch
 import triton
 import triton.language as tl
+from tsfast.kernels._launcher import Launch
 
 import cases
 from benchmarks import gpu_kernels
 from benchmarks.gpu_kernels import TARGETS, TIMED
 from tsfast import kernels
-from tsfast.kernels._launcher import Launch
 
 OPS = sorted({case.op for case in TIMED})
 IS_OLD_TRITON = triton.__version__.startswith(("3.5.", "3.6."))
