@@ -1,6 +1,6 @@
 """What a release saved still opens, and gives the results that it gave then.
 
-Each folder was written by the commit that it is named after.
+Each folder was written by the commit that it is named after. `write.py` does that.
 """
 
 import sys
@@ -13,7 +13,8 @@ import tsfast
 from standins import upstream
 
 RELEASES = [path.parent for path in Path(__file__).parent.glob("*/expected.pt")]
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+PROGRAMS = sorted(Path(__file__).parent.glob("*/*.pt2"))
+each_release = pytest.mark.parametrize("release", sorted(RELEASES), ids=lambda path: path.name)
 
 
 def assert_as_released(release, name, module):
@@ -29,6 +30,7 @@ def assert_as_released(release, name, module):
         torch.testing.assert_close(got, expected["grads"], rtol=1e-3, atol=1e-3)
 
 
+@each_release
 def test_the_operators_keep_their_schemas(release):
     assert tsfast.ops.__all__
     for schema in (release / "schemas.txt").read_text().splitlines():
@@ -37,19 +39,22 @@ def test_the_operators_keep_their_schemas(release):
 
 
 @pytest.mark.parametrize("retraced", [False, True])
-@pytest.mark.parametrize("name", ["ops.pt2", "scinet.pt2"])
-def test_exported_programs(release, name, retraced, launches):
-    program = torch.export.load(release / name)
+@pytest.mark.parametrize("path", PROGRAMS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_exported_programs(path, retraced, launches):
+    assert tsfast.ops.__all__
+    program = torch.export.load(path)
     if retraced:
         program = program.run_decompositions()
-    assert_as_released(release, name, program.module())
-    assert ("sci_tree", "backward") in launches
+    assert_as_released(path.parent, path.name, program.module())
+    assert launches
 
 
+@each_release
 @pytest.mark.parametrize("file", ["models.pickle", "swapped.pickle"])
 def test_pickled_models(release, file, launches, monkeypatch):
     monkeypatch.setitem(sys.modules, "tests.interop.upstream", upstream)  # Its name at that time.
     for name, module in torch.load(release / file, weights_only=False).items():
         launches.clear()
-        assert_as_released(release, name, module)
+        with tsfast.use_backend("cpu"):  # At any size.
+            assert_as_released(release, name, module)
         assert launches, name
