@@ -81,7 +81,7 @@ def timed(benchmark, device, request):
         _records.append({**facts, "seconds": benchmark.stats.stats.median})
 
     torch.manual_seed(0)
-    tsfast.ops._signatures.known.clear()  # A benchmark may have patched a rule.
+    tsfast._runtime.signatures.known.clear()  # A benchmark may have patched a rule.
     return timed
 
 

@@ -126,10 +126,10 @@ def _step(name: str, settings: dict[str, Any], backend: str) -> Callable[[], Non
 def steps_table(driver: Driver) -> str:
     """The ops that `auto` leaves to PyTorch are left to it here."""
     rows = [["model", "launches", "eager", "host time gain"]]
-    tsfast.ops._signatures.known.clear()
+    tsfast._runtime.signatures.known.clear()
     with (
         mock.patch.object(tsfast.backends, "would_choose_triton", lambda x: True),
-        mock.patch("tsfast.ops._checks.may_read_back", lambda x: False),  # As on a GPU.
+        mock.patch("tsfast._runtime.checks.may_read_back", lambda x: False),  # As on a GPU.
     ):
         for label, model in MODELS.items():
             steps = [_step(*model, backend) for backend in ("triton", "reference")]

@@ -23,7 +23,7 @@ import cases
 import tsfast
 from benchmarks.tables import markdown
 from cases import Case
-from tsfast.ops._fused import OPS, Block
+from tsfast._runtime.fused import OPS, Block
 
 # A block has no Triton kernels of its own.
 TIMED = [case for case in cases.TIMED if not isinstance(OPS[case.op], Block)]
@@ -57,7 +57,10 @@ class Operators(TorchDispatchMode):
     ) -> Any:
         if operator.namespace == "tsfast":
             # Eager mode does not clear what it saves.
-            with self, mock.patch.object(tsfast.ops._operators, "_cleared", lambda saved: saved):
+            with (
+                self,
+                mock.patch.object(tsfast._runtime.operators, "_cleared", lambda saved: saved),
+            ):
                 keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
                 return operator.redispatch(keys, *args, **(kwargs or {}))
         is_free = re.search("empty|_unsafe_view|_local_scalar", operator.__name__)

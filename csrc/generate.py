@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from tsfast.declarations._layout import Declaration, Field, Record, declarations
+from tsfast.declarations import Declaration, Field, Record, declarations
 
 _TYPES = {
     "tensor": "Tensor",

@@ -120,7 +120,7 @@ def dropout_of(seed: Tensor | None, probability: float) -> Dropout | None:
 def dropout_factor(
     dropout: tl.tuple, sample: tl.tensor, row: tl.tensor, step: tl.tensor
 ) -> tl.tensor:
-    """Zero or the scale, by the hash of tsfast/reference/_mask.py."""
+    """Zero or the scale, by the hash of tsfast/reference/masks.py."""
     seed = tl.load(dropout.seed)
     row_key = _mix(_mix(tl.cast(row, tl.uint32)) ^ (seed >> 32).to(tl.uint32))
     position_key = _mix(_mix(sample.to(tl.uint32) + seed.to(tl.uint32)) + step.to(tl.uint32))

@@ -52,8 +52,7 @@ def is_aligned(tensor: Tensor) -> bool:
     return is_in_step and tape.place_of(tensor) not in tape.unaligned
 
 
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
+_storage = Tensor.untyped_storage  # All views of one storage give the same object.
 
 
 class Tape:

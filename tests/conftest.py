@@ -10,8 +10,8 @@ import torch
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
-from tsfast.ops import _plan, _signatures
-from tsfast.replay import programs
+from tsfast._runtime import plan, signatures
+from tsfast._runtime.replay import programs
 
 
 def pytest_addoption(parser):
@@ -59,7 +59,7 @@ def seeded():
 @pytest.fixture(autouse=True)
 def fresh_plans():
     """A test may patch what a plan is made from."""
-    _signatures.known.clear()
+    signatures.known.clear()
 
 
 @pytest.fixture
@@ -76,7 +76,7 @@ def launches(monkeypatch):
 
         monkeypatch.setattr(owner, direction, watched)
 
-    for owner in (_plan.Plan, programs.Passes):
+    for owner in (plan.Plan, programs.Passes):
         watch(owner, "forward")
         watch(owner, "backward")
     return seen

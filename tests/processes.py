@@ -1,5 +1,6 @@
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -25,6 +26,8 @@ def python(code, **environment):
         text=True,
         timeout=200,
     )
+    if missing := re.search(r"ModuleNotFoundError: No module named '(\w+)'\n$", done.stderr):
+        raise ModuleNotFoundError(done.stderr, name=missing[1])  # A missing peer skips.
     assert done.returncode == 0, done.stderr
     return done.stdout
 

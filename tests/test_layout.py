@@ -13,7 +13,7 @@ MAY_IMPORT = {
     "tsfast/reference": {"_discovery", "declarations"},
     "tsfast/data": set(),
     "tsfast/ops": BELOW_OPS,
-    "tsfast/replay": {*BELOW_OPS, "ops"},
+    "tsfast/_runtime/replay": {*BELOW_OPS, "ops"},
     "tsfast/nn": {*BELOW_OPS, "ops", "replay"},
     "tsfast/models": {*BELOW_OPS, "ops", "replay", "nn"},
     "tsfast/interop": {*BELOW_OPS, "ops", "replay", "nn", "models"},

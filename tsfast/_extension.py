@@ -7,7 +7,8 @@ from types import ModuleType
 import torch
 
 import tsfast
-from tsfast.declarations._layout import declarations
+from tsfast._runtime import torch_private
+from tsfast.declarations import declarations
 
 _FORKED_WITHOUT_EXEC = 0x40  # Among the flags in Linux's /proc/self/stat.
 
@@ -20,8 +21,12 @@ def load() -> tuple[ModuleType | None, str]:
         return None, f"the compiled extension did not load ({error})"
     verify(getattr(extension, "descriptions", None))
     exchange = getattr(torch.Tensor, "__dlpack_c_exchange_api__", None)
-    extension.know_types(torch.Tensor, torch.nn.Parameter, torch.nn.Module, exchange)
-    threaded = not _may_have_lost_threads() and extension.join_thread_pool(torch._C.__file__)
+    extension.know_types(
+        torch.Tensor, torch.nn.Parameter, torch.nn.Module, torch_private.TABLES, exchange
+    )
+    threaded = not _may_have_lost_threads() and extension.join_thread_pool(
+        torch_private.library_file
+    )
     vars(extension)["threaded"] = threaded
     return extension, ""
 

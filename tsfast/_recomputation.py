@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.autograd.function import FunctionCtx
 
-_autograd: Any = torch._C._autograd
-_top_hooks = _autograd._top_saved_tensors_default_hooks
+from tsfast._runtime import torch_private
 
 
 class Checkpoints(NamedTuple):
@@ -30,15 +29,18 @@ NONE = Checkpoints()
 
 
 def around() -> Checkpoints:
+    if torch_private.lacking:  # Then there is one backend.
+        return NONE
     # Forward-mode derivatives are off inside an autograd.Function's forward.
-    in_function = not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled()
-    if not in_function and _top_hooks(True) is None and torch._C._current_graph_task_id() < 0:
+    in_function = not torch_private.takes_tangents() and not torch.is_inference_mode_enabled()
+    has_hooks = torch_private.top_saving_hooks(True) is not None
+    if not in_function and not has_hooks and torch_private.backward_pass_id() < 0:
         return NONE
     recording, replaying = _hooked()
     if in_function:
         recording += _function_contexts()
     if replaying is None:
-        replaying = torch._C._current_autograd_node()
+        replaying = torch_private.running_node()
     return Checkpoints(tuple(recording), replaying)
 
 
@@ -59,18 +61,18 @@ def _function_contexts() -> list[Any]:
 def _hooked() -> tuple[list[Any], Any]:
     """The other kind installs saved-tensor hooks, of which PyTorch shows only the innermost."""
     stack = []
-    while (hooks := _top_hooks(True)) is not None:
+    while (hooks := torch_private.top_saving_hooks(True)) is not None:
         stack.append(hooks)
-        _autograd._pop_saved_tensors_default_hooks()
+        torch_private.pop_saving_hooks()
     for hooks in reversed(stack):
-        _autograd._push_saved_tensors_default_hooks(*hooks)
+        torch_private.push_saving_hooks(*hooks)
     recording: list[Any] = []
     for pack, _ in stack:
         if getattr(pack, "__module__", None) == "torch.utils.checkpoint":
             for cell in inspect.unwrap(pack).__closure__ or ():
                 held = cell.cell_contents
-                if isinstance(held, weakref.ref) and hasattr(held(), "recompute_fn"):
+                if isinstance(held, weakref.ref) and torch_private.is_checkpoint(held()):
                     return recording, held()
-                if hasattr(held, "recompute_fn"):
+                if torch_private.is_checkpoint(held):
                     recording.append(held)
     return recording, None

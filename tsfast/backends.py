@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from tsfast import _extension, _recomputation
-from tsfast.reference._tracing import (
-    constant_while_compiling,
+from tsfast._runtime import torch_private
+from tsfast._runtime.tracing import (
     is_compiling,
     is_exporting,
     is_exporting_to_onnx,
@@ -39,6 +39,7 @@ _IN_CAPTURE = (
     "a kernel is checked on its first call, which cannot be done while a CUDA graph is captured; "
     "run the same step once before the capture"
 )
+_INNER = ("tsfast.", "torch.nn.modules.")
 _NOTE = "_tsfast_backend"
 _choice = _Choice()
 _warned: set[str] = set()
@@ -96,6 +97,10 @@ def chosen() -> str:
     return name
 
 
+def is_in_a_checkpoint() -> bool:
+    return _recomputation.around() is not _recomputation.NONE
+
+
 def _from_environment() -> str:
     return _checked(os.environ.get("TSFAST_BACKEND") or "auto", "TSFAST_BACKEND")
 
@@ -126,7 +131,7 @@ def instruction_set() -> str:
 def _is_transformed(tensors: Sequence[Tensor | None]) -> bool:
     if not may_be_transformed():
         return False
-    if is_compiling() or torch._C._are_functorch_transforms_active():
+    if is_compiling() or torch_private.is_under_torch_func():
         return True
     # All threads share the level, so only a tangent shows that it is this thread's.
     return any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in tensors)
@@ -138,6 +143,8 @@ def triton_takes_cpu_tensors() -> bool:
 
 def obstacle(backend: str, x: Tensor, others: Sequence[Tensor | None] = ()) -> str:
     """Why a fused backend cannot take these tensors, or an empty string if it can."""
+    if torch_private.lacking:
+        return f"this PyTorch lacks {', '.join(torch_private.lacking)}"
     if backend == "cpu":
         if not x.is_cpu:
             return f"it takes CPU tensors, and this one is on {x.device}"
@@ -150,19 +157,22 @@ def obstacle(backend: str, x: Tensor, others: Sequence[Tensor | None] = ()) -> s
             return "Triton is not installed"
     if x.dtype == torch.float64:
         return "it takes float32, bfloat16 and float16, and this tensor is float64"
+    for tensor in (x, *others):
+        if torch_private.is_wrapper(type(tensor)):
+            return f"it takes ordinary tensors, and one is a {type(tensor).__name__}"
     if _is_transformed([x, *others]):
         return "torch.func transforms and forward-mode derivatives need the reference"
     if is_compiling():
         return "ONNX has no fused ops" if is_exporting_to_onnx() else ""
-    if torch._C._is_tracing():
+    if torch_private.is_jit_tracing():
         return "torch.jit.trace cannot record fused ops"
     return ""
 
 
 def _level_of_caller() -> int:
-    """The `stacklevel` of the first frame outside this package."""
+    """The `stacklevel` of the first frame outside this package and the calling of modules."""
     level, frame = 1, sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("tsfast."):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(_INNER):
         level, frame = level + 1, frame.f_back
     return level
 
@@ -172,6 +182,20 @@ def warn_of_fallback(op: str, backend: str, reason: str) -> None:
         _warned.add(reason)
         message = f"tsfast: {op} runs its slow reference, not the {backend} backend: {reason}"
         warnings.warn(message, FallbackWarning, stacklevel=_level_of_caller())
+
+
+def warn_of_fallback_of_all(what: str, x: Tensor, said: set[str]) -> None:
+    """For a model, if nothing in it can get a kernel. Its ops are silent on float64, say."""
+    reason = obstacle(_fused_backend(x), x)
+    if reason and reason not in said and not _is_expected(x) and requested() == "auto":
+        said.add(reason)
+        message = f"tsfast: {what} gets no kernel from the {_fused_backend(x)} backend: {reason}"
+        warnings.warn(message, FallbackWarning, stacklevel=_level_of_caller())
+
+
+def _is_expected(x: Tensor) -> bool:
+    """Whether a user would expect a kernel."""
+    return bool(torch_private.lacking) or (x.dtype != torch.float64 and (x.is_cpu or x.is_cuda))
 
 
 def warn_of_unchecked(op: str) -> None:
@@ -215,14 +239,12 @@ def select(op: str, x: Tensor, triton_limit: str = "", others: Sequence[Tensor |
     backend, reason = explain(x, triton_limit, op, others)
     if backend == "triton" and requested() == "auto" and not _is_trusted(op, x.device):
         return "reference"
-    if reason and not is_compiling():
-        expected_a_kernel = x.dtype != torch.float64 and (x.is_cpu or x.is_cuda)
-        if expected_a_kernel:
-            warn_of_fallback(op, _fused_backend(x), reason)
+    if reason and not is_compiling() and _is_expected(x):
+        warn_of_fallback(op, _fused_backend(x), reason)
     return backend
 
 
-@constant_while_compiling
+@torch_private.constant_while_compiling
 def _is_trusted(op: str, device: torch.device) -> bool:
     if (op, device) not in verdicts and is_capturing(device):
         warn_of_fallback(op, "triton", f"{op} has not run yet, and {_IN_CAPTURE}")

@@ -7,7 +7,7 @@
 
 namespace tsfast::TSFAST_ISA {
 
-// In the order of `Frequency` in tsfast/declarations/_layers.py.
+// In the order of `Frequency` in tsfast/declarations/__init__.py.
 enum class Frequency { kFirst, kSecond, kThird, kMean };
 
 class Seasons {
@@ -48,6 +48,8 @@ class Seasons {
   }
 
  private:
+  static constexpr float kTie = 1e-4f;  // As in tsfast/reference/adaptive_decompose.py.
+
   template <class Body>
   void for_each_group(Index groups, const Body& body) const {
     const bool is_narrow = is_inner_ && width_ % kLanes == 0 && length_ <= 512;
@@ -80,15 +82,17 @@ class Seasons {
     const int last = averages ? 2 : static_cast<int>(frequency_);
     for (Index g = 0; g < groups; ++g) {
       Index best = 1, total = 0;
+      float slack = 0;
       for (int rank = 0; rank <= last; ++rank) {
         if (rank < count) {  // Of equal strengths, the longest period comes first.
-          float peak = -1;
-          for (Index m = 1; m <= count; ++m) {
-            const float strength = strengths[m][g];
-            best += (m - best) * (strength > peak);  // A branch here would be a toss of a coin.
-            peak = std::max(peak, strength);
+          float peak = 0;
+          for (Index m = 1; m <= count; ++m) peak = std::max(peak, strengths[m][g]);
+          if (rank == 0 && peak < __builtin_inff()) slack = kTie * peak;
+          for (Index m = count; m >= 1; --m) {
+            // A branch here would be a toss of a coin.
+            best += (m - best) * (strengths[m][g] >= peak - slack);
           }
-          strengths[best][g] = -1;
+          strengths[best][g] = -__builtin_inff();
         }
         total += length_ / best;
       }

@@ -19,11 +19,11 @@ struct Buffers {
 };
 
 // Rows 2i + part of `to` = basis[part] times rows 2j + part of `from`.
-void apply_basis(const Tensor& basis, Rows from, Rows to, Index width) {
-  const Index size = basis.size[1];
+void apply_basis(const Tensor& bases, bool inverse, Rows from, Rows to, Index width) {
+  const Index size = bases.size[2];
   for (Index part = 0; part < 2; ++part) {
-    convolve({basis.data + part * size * size, size, 0, nullptr, from[part], 0, 2 * from.stride, 1,
-              size, to[part], 2 * to.stride},
+    convolve({bases.data + (2 * inverse + part) * size * size, size, 0, nullptr, from[part], 0,
+              2 * from.stride, 1, size, to[part], 2 * to.stride},
              {0, size}, width);
   }
 }
@@ -52,9 +52,9 @@ void for_each_tile(const Call& call, const Tensor& signal, const Tensor& spectra
   });
 }
 
-void analyse(const Call& call) {
-  const Index length = call.args.source.size[1], parts = call.outputs.target.size[2];
-  for_each_tile(call, call.args.source, call.outputs.target,
+void analyse(const Call& call, const Tensor& source, const Tensor& target) {
+  const Index length = source.size[1], parts = target.size[2];
+  for_each_tile(call, source, target,
                 [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
                   copy_matrix(matrix_of(rows.steps), signal, length, width);
                   for (Index t = 0; 2 * t < parts; ++t) {
@@ -66,17 +66,17 @@ void analyse(const Call& call) {
                       store(rows.folded[2 * t + 1] + c, early - late);
                     }
                   }
-                  apply_basis(call.args.basis, rows.folded, rows.spectrum, width);
+                  apply_basis(call.args.bases, false, rows.folded, rows.spectrum, width);
                   copy_matrix(spectra, matrix_of(rows.spectrum), parts, width);
                 });
 }
 
-void synthesise(const Call& call) {
-  const Index length = call.outputs.target.size[1], parts = call.args.source.size[2];
-  for_each_tile(call, call.outputs.target, call.args.source,
+void synthesise(const Call& call, const Tensor& source, const Tensor& target) {
+  const Index length = target.size[1], parts = source.size[2];
+  for_each_tile(call, target, source,
                 [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
                   copy_matrix(matrix_of(rows.spectrum), spectra, parts, width);
-                  apply_basis(call.args.basis, rows.spectrum, rows.folded, width);
+                  apply_basis(call.args.bases, true, rows.spectrum, rows.folded, width);
                   for (Index t = 0; 2 * t < parts; ++t) {
                     for (Index c = 0; c < width; c += kLanes) {
                       const Vec cosines = load(rows.folded[2 * t] + c),
@@ -88,9 +88,15 @@ void synthesise(const Call& call) {
                 });
 }
 
-void transform(const Call& call) { call.args.inverse ? synthesise(call) : analyse(call); }
+void forward(const Call& call) {
+  (call.args.inverse ? synthesise : analyse)(call, call.args.source, call.outputs.target);
+}
+
+void backward(const Call& call) {
+  (call.args.inverse ? analyse : synthesise)(call, call.outputs.target, call.grads.source);
+}
 
 }  // namespace
 }  // namespace tsfast::TSFAST_ISA
 
-TSFAST_EXPORT(real_transform, transform)
+TSFAST_EXPORT(real_transform, forward, backward)

@@ -101,10 +101,12 @@ Index saved_floats(const Entry& entry, const std::vector<std::optional<std::vect
 }
 
 // The variables are part of a signature, and reading them here takes a tenth of Python's time.
-py::tuple signature(py::handle value) {
+py::tuple signature(py::handle value, py::handle given) {
+  const auto* watch = given.is_none() ? nullptr : given.cast<const python::Watch*>();
   python::Key key;
   const py::list tensors;
-  if (!python::sign(value.ptr(), key, tensors.ptr())) return py::make_tuple(py::none(), tensors);
+  if (!python::sign(value.ptr(), key, tensors.ptr(), watch))
+    return py::make_tuple(py::none(), tensors);
   for (const char* name : {"TSFAST_BACKEND", "TSFAST_CPU_ISA", "TRITON_INTERPRET"}) {
     if (const char* text = std::getenv(name)) key += text;
     key += '\0';
@@ -155,6 +157,9 @@ PYBIND11_MODULE(_cpu, module) {
   py::class_<python::Program>(module, "Program", py::module_local())
       .def(py::init<const py::list&, std::vector<Index>>())
       .def("run", &python::Program::run);
+  py::class_<python::Watch>(module, "Watch", py::module_local())
+      .def(py::init<const py::list&, const py::list&, const py::list&>())
+      .def("holds", &python::Watch::holds);
   module.attr("builds") = builds();
   module.attr("instruction_sets") = py::tuple(module.attr("builds"));
 
@@ -164,10 +169,10 @@ PYBIND11_MODULE(_cpu, module) {
   module.attr("descriptions") = descriptions;
 
   module.def("signature", &signature);
-  module.def("know_types",
-             [](py::handle tensor, py::handle parameter, py::handle module, py::handle exchange) {
-               python::know_types(tensor.ptr(), parameter.ptr(), module.ptr(), exchange.ptr());
-             });
+  module.def("know_types", [](py::handle tensor, py::handle parameter, py::handle module,
+                              const py::tuple& tables, py::handle exchange) {
+    python::know_types(tensor.ptr(), parameter.ptr(), module.ptr(), tables.ptr(), exchange.ptr());
+  });
   module.def("join_thread_pool", &join_thread_pool);
   module.def("set_stress_mode", &set_stress_mode);
 }

@@ -24,6 +24,7 @@ struct DlExchange {
 
 PyObject *tensor_type, *parameter_type;
 PyTypeObject* module_type;
+Py_hash_t children_table, tensor_tables[2];
 int (*borrow)(void*, DlTensor*);
 
 struct Release {
@@ -96,13 +97,14 @@ bool sign_tensor(PyObject* tensor, Key& key) {
   Described seen;
   if (!describe(tensor, seen) || (seen.view.count > 0 && !seen.view.data)) return false;
   if (method(tensor, TSFAST_NAME("is_neg")).get() != Py_False) return false;
-  std::int64_t words[3 + 2 * Tensor::kMaxDims] = {seen.dims, seen.dtype, seen.device};
-  for (int dim = 0; dim < seen.dims; ++dim) {
-    words[3 + 2 * dim] = seen.view.size[dim];
-    words[4 + 2 * dim] = seen.view.stride[dim];
+  std::int64_t words[3 + Tensor::kMaxDims] = {seen.dims, seen.dtype, seen.device};
+  bool is_contiguous = true;
+  for (Index dim = seen.dims - 1, inner = 1; dim >= 0; inner *= seen.view.size[dim--]) {
+    words[3 + dim] = seen.view.size[dim];
+    is_contiguous &= seen.view.size[dim] == 1 || seen.view.stride[dim] == inner;
   }
-  key += 'T';
-  key.append(reinterpret_cast<const char*>(words), (3 + 2 * seen.dims) * sizeof words[0]);
+  key += is_contiguous ? 'T' : 't';
+  key.append(reinterpret_cast<const char*>(words), (3 + seen.dims) * sizeof words[0]);
   return true;
 }
 
@@ -130,28 +132,6 @@ bool sign_scalar(PyObject* value, Key& key) {
   return false;
 }
 
-#define TSFAST_HASH(text)                                           \
-  [] {                                                              \
-    static const Py_hash_t hash = PyObject_Hash(TSFAST_NAME(text)); \
-    return hash;                                                    \
-  }()
-
-// Tables that every module has, and that do not decide what a call computes. Looking at each would
-// be a cache miss.
-bool is_bookkeeping(Py_hash_t name) {
-  static const Py_hash_t names[] = {
-      TSFAST_HASH("_non_persistent_buffers_set"),    TSFAST_HASH("_is_full_backward_hook"),
-      TSFAST_HASH("_forward_hooks_with_kwargs"),     TSFAST_HASH("_forward_hooks_always_called"),
-      TSFAST_HASH("_forward_pre_hooks_with_kwargs"), TSFAST_HASH("_state_dict_hooks"),
-      TSFAST_HASH("_state_dict_pre_hooks"),          TSFAST_HASH("_load_state_dict_pre_hooks"),
-      TSFAST_HASH("_load_state_dict_post_hooks")};
-#pragma GCC unroll 16
-  for (const Py_hash_t known : names) {
-    if (name == known) return true;
-  }
-  return false;
-}
-
 // A string that is a dict's key has its hash at hand.
 Py_hash_t hash_of(PyObject* name) {
   const bool is_text = PyUnicode_CheckExact(name);
@@ -161,7 +141,8 @@ Py_hash_t hash_of(PyObject* name) {
 
 class Signer {
  public:
-  Signer(Key& key, PyObject* tensors) : key_(key), tensors_(tensors) {}
+  Signer(Key& key, PyObject* tensors, const Watch* watch)
+      : key_(key), tensors_(tensors), watch_(watch) {}
 
   bool argument(PyObject* value, int depth) {
     if (is_plain_tensor(value)) return sign_tensor(value, key_) && collect(value);
@@ -188,33 +169,35 @@ class Signer {
     return true;
   }
 
-  // Calls sign(a name's hash, its value) after signing each name. Most of a module's attributes are
-  // empty tables of hooks, and those are left out.
+  // Calls sign(a name's hash, its value) after signing each name that is wanted. Most of a module's
+  // attributes are empty tables of hooks, and those are left out.
   template <class Sign>
-  bool items(PyObject* dict, const Sign& sign) {
+  bool items(PyObject* dict, bool wants_all, const Sign& sign) {
     PyObject *name, *value;
     for (Py_ssize_t at = 0; PyDict_Next(dict, &at, &name, &value);) {
       const Py_hash_t hash = hash_of(name);
-      if (is_bookkeeping(hash) || (PyDict_Check(value) && PyDict_GET_SIZE(value) == 0)) continue;
+      if (!wants_all && !watch_->mentions(hash) && !is_table(hash)) continue;
+      if (PyDict_Check(value) && PyDict_GET_SIZE(value) == 0) continue;
       if (!append(key_, '.', hash) || !sign(hash, value)) return false;
     }
     return key_ += ')', true;
   }
 
+  static bool is_table(Py_hash_t name) {
+    return name == children_table || name == tensor_tables[0] || name == tensor_tables[1];
+  }
+
   bool module(PyObject* value, int depth) {
-    if (!PyObject_TypeCheck(value, module_type) || depth >= kMaxDepth) return false;
+    if (!watch_ || !PyObject_TypeCheck(value, module_type) || depth >= kMaxDepth) return false;
     const Owned attributes(PyObject_GenericGetDict(value, nullptr));
     append(key_, 'M', Py_TYPE(value));
-    return attributes && items(attributes.get(), [&](Py_hash_t name, PyObject* item) {
+    return attributes && items(attributes.get(), false, [&](Py_hash_t name, PyObject* item) {
              if (!PyDict_Check(item)) return attribute(item, depth + 1);
-             if (name == TSFAST_HASH("_modules")) {
-               return items(
-                   item, [&](Py_hash_t, PyObject* child) { return attribute(child, depth + 1); });
-             }
-             if (name == TSFAST_HASH("_parameters") || name == TSFAST_HASH("_buffers")) {
-               return items(item, [&](Py_hash_t, PyObject* tensor) { return owned(tensor); });
-             }
-             return append(key_, 'D', PyDict_GET_SIZE(item));
+             if (!is_table(name)) return key_ += 'D', true;
+             const bool are_children = name == children_table;
+             return items(item, are_children, [&](Py_hash_t, PyObject* part) {
+               return are_children ? attribute(part, depth + 1) : owned(part);
+             });
            });
   }
 
@@ -224,12 +207,15 @@ class Signer {
     if (PyObject_TypeCheck(value, module_type)) return module(value, depth);
     if (sign_scalar(value, key_)) return true;
     if (PyErr_Occurred()) return false;
-    if (PyFunction_Check(value) || PyCFunction_Check(value)) return append(key_, 'C', value);
-    // Such as NumPy's floats. Any other object counts by its type alone.
+    if (is_plain_tensor(value)) return sign_tensor(value, key_);
+    // Such as NumPy's floats.
     if (std::strncmp(Py_TYPE(value)->tp_name, "numpy.", 6) == 0 && !PySequence_Check(value)) {
       return append(key_, 'F', PyFloat_AsDouble(value)) && !PyErr_Occurred();
     }
-    return append(key_, 'O', Py_TYPE(value));
+    // The hash of a function or a dtype is its address.
+    const Py_hash_t hash = PyObject_Hash(value);
+    if (hash == -1) PyErr_Clear();
+    return append(key_, 'O', Py_TYPE(value)) && append(key_, '#', hash);
   }
 
   // A tensor that was met before is signed by its place, so tied weights have their own key.
@@ -239,20 +225,25 @@ class Signer {
     if (PyObject** earlier = std::find(first, end, tensor); earlier != end) {
       return append(key_, '=', earlier - first);
     }
-    return is_plain_tensor(tensor) && sign_tensor(tensor, key_) && collect(tensor);
+    if (!is_plain_tensor(tensor)) return append(key_, 'O', Py_TYPE(tensor));
+    return sign_tensor(tensor, key_) && collect(tensor);
   }
 
   Key& key_;
   PyObject* const tensors_;
+  const Watch* const watch_;
 };
 
 }  // namespace
 
-void know_types(PyObject* tensor, PyObject* parameter, PyObject* module, PyObject* exchange) {
+void know_types(PyObject* tensor, PyObject* parameter, PyObject* module, PyObject* tables,
+                PyObject* exchange) {
   constexpr const char* kCapsule = "dlpack_exchange_api";
   tensor_type = tensor;
   parameter_type = parameter;
   module_type = reinterpret_cast<PyTypeObject*>(module);
+  children_table = PyObject_Hash(PyTuple_GetItem(tables, 0));
+  for (int i : {0, 1}) tensor_tables[i] = PyObject_Hash(PyTuple_GetItem(tables, 1 + i));
   borrow = nullptr;
   if (PyCapsule_IsValid(exchange, kCapsule)) {
     const auto* table = static_cast<const DlExchange*>(PyCapsule_GetPointer(exchange, kCapsule));
@@ -268,8 +259,9 @@ bool describe(PyObject* tensor, Described& out) {
   return true;
 }
 
-bool sign(PyObject* value, Key& key, PyObject* tensors) {
-  const bool is_plain = Signer(key, tensors).argument(value, 0);
+bool sign(PyObject* value, Key& key, PyObject* tensors, const Watch* watch) {
+  const bool is_plain =
+      (!watch || watch->holds()) && Signer(key, tensors, watch).argument(value, 0);
   if (!is_plain) PyErr_Clear();
   return is_plain;
 }

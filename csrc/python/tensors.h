@@ -9,6 +9,7 @@
 #include <string_view>
 
 #include "call.h"
+#include "python/watch.h"
 
 namespace tsfast::python {
 
@@ -36,8 +37,10 @@ class Key {
   std::size_t size_ = 0;
 };
 
-// The exact types that count as plain tensors, nn.Module, and torch's DLPack capsule or None.
-void know_types(PyObject* tensor, PyObject* parameter, PyObject* module, PyObject* exchange);
+// The exact types that count as plain tensors, nn.Module, the names of its tables of children,
+// parameters and buffers, and torch's DLPack capsule or None.
+void know_types(PyObject* tensor, PyObject* parameter, PyObject* module, PyObject* tables,
+                PyObject* exchange);
 
 // False, with a Python error set, for a tensor without strides or storage.
 bool describe(PyObject* tensor, Described& out);
@@ -46,9 +49,8 @@ bool describe(PyObject* tensor, Described& out);
 // or None. `value` is any nesting of tuples and lists. Returns false if it holds something else
 // than numbers, strings, ordinary tensors and modules.
 //
-// A module counts with all that it holds: each part's class, the names of its attributes, the
-// values of those that are numbers, strings or functions, and how many hooks of each kind it has.
-// Its tensors are its parameters and buffers, in the order of its `__dict__`.
-bool sign(PyObject* value, Key& key, PyObject* tensors);
+// Modules need a `watch` that holds. They count with each part's class, and with the attributes,
+// parameters and buffers that the watch mentions. Their tensors are those parameters and buffers.
+bool sign(PyObject* value, Key& key, PyObject* tensors, const Watch* watch);
 
 }  // namespace tsfast::python

@@ -1,4 +1,4 @@
-// The counter-based dropout mask. tsfast/reference/_mask.py defines it.
+// The counter-based dropout mask. tsfast/reference/masks.py defines it.
 #pragma once
 
 #include "simd/vec.h"

@@ -7,7 +7,7 @@
 
 namespace tsfast::TSFAST_ISA {
 
-// In the order of `Nonlinearity` in tsfast/declarations/_layers.py.
+// In the order of `Nonlinearity` in tsfast/declarations/__init__.py.
 enum class Activation { kIdentity, kRelu, kGelu };
 
 // The dropout of one [batch, steps, columns] tensor of a block, for a tile's rows.

@@ -4,7 +4,7 @@ A module for each op holds a builder of calls, named like the op, and an `Op`. A
 """
 
 from cases._base import OPS, Call, Case
-from tsfast._discovery import export_modules
+from tsfast._runtime.discovery import export_modules
 
 __all__ = ["OPS", "TIMED", "Call", "Case"]
 __all__ += export_modules(__name__)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tsfast import backends
-from tsfast.ops import _variants
+from tsfast._runtime import variants
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -18,7 +18,7 @@ def first_use(monkeypatch):
     """No kernel has been checked, and nothing has been warned of."""
     monkeypatch.setattr(backends, "_warned", set())
     monkeypatch.setattr(backends, "verdicts", {})
-    monkeypatch.setattr(_variants, "_passed", set())
+    monkeypatch.setattr(variants, "_passed", set())
 
 
 @pytest.fixture

@@ -12,23 +12,23 @@ import tsfast
 from cases import OPS
 from cases.parity import assert_parity, results
 from tsfast import backends, ops
+from tsfast._runtime import fused, variants
 from tsfast.cli.inspection import info
-from tsfast.ops import _fused, _variants
 
 pytestmark = pytest.mark.filterwarnings("error::tsfast.backends.FallbackWarning")
 each_direction = pytest.mark.parametrize("direction", ["forward", "backward"])
-WITH_KERNELS = [name for name, op in _fused.OPS.items() if not isinstance(op, _fused.Block)]
+WITH_KERNELS = [name for name, op in fused.OPS.items() if not isinstance(op, fused.Block)]
 
 
 @pytest.fixture
 def checks(monkeypatch):
-    done, run = [], _variants._by_kernels
+    done, run = [], variants._by_kernels
 
     def by_kernels(call, saves):
         done.append((call.op.name, "backward" if call.incoming else "forward"))
         return run(call, saves)
 
-    monkeypatch.setattr(_variants, "_by_kernels", by_kernels)
+    monkeypatch.setattr(variants, "_by_kernels", by_kernels)
     return done
 
 

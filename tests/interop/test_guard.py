@@ -211,8 +211,7 @@ def test_without_the_extension(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["revin", "clustered", "darts, even"])
-def test_a_call_too_small_to_gain_is_left_to_the_module(name, launches, monkeypatch):
-    monkeypatch.setattr(tsfast.interop._adapter, "backends", tsfast.backends)
+def test_a_call_too_small_to_gain_is_left_to_the_module(name, launches):
     _, fast, inputs = pair(name)
     fast(*inputs)
     assert not launches

@@ -152,8 +152,8 @@ def test_compare_changes_nothing_and_prints_a_table():
 
 def test_compare_shows_a_wrong_kernel(monkeypatch):
     plain, _, inputs = pair("lifting")
-    forward = tsfast.ops._plan.Plan.forward
+    forward = tsfast._runtime.plan.Plan.forward
     monkeypatch.setattr(
-        tsfast.ops._plan.Plan, "forward", lambda *args: [1.25 * y for y in forward(*args)]
+        tsfast._runtime.plan.Plan, "forward", lambda *args: [1.25 * y for y in forward(*args)]
     )
     assert tsfast.compare(plain, inputs).output_error == pytest.approx(0.25, rel=1e-3)

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 import tsfast
 from tests.models.cases import SMALL, small
 from tsfast import backends
-from tsfast.replay import recording, replayed
+from tsfast._runtime.replay import recording, replayed
 
 each_model = pytest.mark.parametrize("name", SMALL)
 ONE_CALL = [("replay", "forward"), ("replay", "backward")]

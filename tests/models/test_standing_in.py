@@ -40,7 +40,7 @@ def assert_like_the_layers(model, sizes=(4, 20, 3)):
 
 @each_model
 def test_the_blocks_run_and_match_the_layers(name, launches, monkeypatch):
-    monkeypatch.setattr("tsfast.replay.recording.MOST_FLOATS", 0)
+    monkeypatch.setattr("tsfast._runtime.replay.recording.MOST_FLOATS", 0)
     assert_like_the_layers(without_dropout(name))
     assert BLOCKS[name] <= {op for op, direction in launches if direction == "backward"}
 

@@ -5,8 +5,8 @@ import torch
 
 import tsfast
 from tsfast import backends
-from tsfast.ops._fused import OPS, Block
-from tsfast.ops._plan import Plan
+from tsfast._runtime.fused import OPS, Block
+from tsfast._runtime.plan import Plan
 
 CPU_BUILDS = [f"cpu-{name}" for name in backends.extension.instruction_sets]
 

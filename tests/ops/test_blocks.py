@@ -8,9 +8,10 @@ import cases
 import tsfast
 from cases.parity import assert_parity, results
 from tsfast import ops
-from tsfast.ops import Affine, _fused
+from tsfast._runtime import fused
+from tsfast.ops import Affine
 
-BLOCKS = [name for name, op in _fused.OPS.items() if isinstance(op, _fused.Block)]
+BLOCKS = [name for name, op in fused.OPS.items() if isinstance(op, fused.Block)]
 
 
 @pytest.mark.parametrize("name", BLOCKS)

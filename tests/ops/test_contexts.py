@@ -188,7 +188,7 @@ ELSEWHERE = {
 def test_another_thread_changes_no_eager_call(activity, launches):
     def observe():
         launches.clear()
-        tsfast.ops._signatures.known.clear()
+        tsfast._runtime.signatures.known.clear()
         torch.manual_seed(0)
         results = [function(x) for function, x in map(of_input, OPS)]
         results += [function(x) for function, x in (of_input(n, tsfast.reference) for n in OPS)]
@@ -199,6 +199,8 @@ def test_another_thread_changes_no_eager_call(activity, launches):
             ops.decompose(torch.ones(1, 4, 1), torch.tensor([0]))
         return results, list(launches)
 
+    if activity == "onnx":
+        import onnxscript  # noqa: F401 (Here, a missing peer skips.)
     alone, inside, done = observe(), threading.Event(), threading.Event()
     thread = threading.Thread(
         target=ELSEWHERE[activity], args=[lambda: (inside.set(), done.wait(100))]

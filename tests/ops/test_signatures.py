@@ -12,8 +12,8 @@ import tsfast
 from cases import OPS
 from cases.parity import assert_parity
 from tsfast import _extension, backends, ops
-from tsfast.declarations._layout import Flat, declaration, named
-from tsfast.ops import _checks, _fused, _signatures
+from tsfast._runtime import checks, fused, signatures, torch_private
+from tsfast.declarations import Flat, declaration, named
 
 each_op = pytest.mark.parametrize("name", OPS)
 
@@ -21,7 +21,7 @@ each_op = pytest.mark.parametrize("name", OPS)
 @pytest.fixture(params=["DLPack", "methods"])
 def either_reader(request):
     """torch 2.9 has no DLPack interface in C."""
-    types = torch.Tensor, torch.nn.Parameter, torch.nn.Module
+    types = torch.Tensor, torch.nn.Parameter, torch.nn.Module, torch_private.TABLES
     exchange = "__dlpack_c_exchange_api__"
     if request.param == "methods":
         backends.extension.know_types(*types, None)
@@ -33,9 +33,9 @@ def either_reader(request):
 def test_checks_and_plans_are_made_once(name, monkeypatch, either_reader):
     call = OPS[name].build(3, **OPS[name].small[0])
     assert_parity(call)
-    monkeypatch.setattr(_checks, "check_tensor", None)
+    monkeypatch.setattr(checks, "check_tensor", None)
     monkeypatch.setattr(backends, "select", None)
-    monkeypatch.setattr(_fused.OPS[name], "plan", None)
+    monkeypatch.setattr(fused, "Plan", None)
     assert_parity(call, [tensor * 0.9 for tensor in call.tensors])
 
 
@@ -87,22 +87,22 @@ def test_a_changed_environment_is_another_signature(monkeypatch, launches):
 
 
 def test_the_cache_is_bounded_holds_no_tensor_and_serves_threads(monkeypatch):
-    monkeypatch.setattr(_signatures, "CAPACITY", 5)
+    monkeypatch.setattr(signatures, "MOST_BYTES", 5 * signatures._USUAL_BYTES)
 
     def work(window):
         x = X.clone()
         torch.testing.assert_close(ops.decompose(x, window), tsfast.reference.decompose(x, window))
-        return weakref.ref(x), len(_signatures.known)
+        return weakref.ref(x), len(signatures.known)
 
     with ThreadPoolExecutor(4) as threads:
-        inputs, sizes = zip(*threads.map(work, [*range(1, 30)] * 10), strict=True)
+        inputs, sizes = zip(*threads.map(work, [*range(1, 100)] * 3), strict=True)
     gc.collect()
-    assert max(sizes) <= 5 + 4 and not any(x() is not None for x in inputs)
+    assert max(sizes) <= 5 + 2 * 16 and not any(x() is not None for x in inputs)
 
 
 def test_seeds_share_a_signature():
     masks = [ops.dropout(X, 0.5, seed=seed) for seed in range(4)]
-    assert len(_signatures.known) == 2 and not torch.equal(masks[0], masks[1])
+    assert len(signatures.known) == 2 and not torch.equal(masks[0], masks[1])
 
 
 def test_an_extension_built_from_other_declarations_is_refused():

@@ -1,4 +1,4 @@
-"""Writes a release's files: `python write.py FOLDER`, from the root of that release's checkout."""
+"""Writes a release's files: `PYTHONPATH=.:testing python write.py FOLDER`, in its checkout."""
 
 import copy
 import sys
@@ -7,7 +7,6 @@ from pathlib import Path
 
 import torch
 
-sys.path[:0] = [".", "testing"]
 import tsfast
 from tests.interop import kinds
 from tests.models.cases import SMALL, small

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import tsfast
-from tsfast.ops import _plan
+from tsfast._runtime import plan
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -18,7 +18,7 @@ def driver(request, monkeypatch):
     def poisoned(shape, strides, dtype):
         return torch.empty_strided(shape, strides, dtype=dtype).fill_(torch.nan)
 
-    monkeypatch.setattr(_plan, "empty_on_cpu", poisoned)
+    monkeypatch.setattr(plan, "empty_on_cpu", poisoned)
     with tsfast.use_backend("triton"):
         yield request.config.driver
 

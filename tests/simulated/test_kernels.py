@@ -65,7 +65,7 @@ def test_a_launch_for_each_phase_takes_the_same_binaries(name, driver, executed,
         before = driver.launch_count
         results(call, call.tensors)
     few, binaries = driver.launch_count - before, len(driver.loaded)
-    tsfast.ops._signatures.known.clear()
+    tsfast._runtime.signatures.known.clear()
     executed.clear()
     monkeypatch.setattr(_common, "sharers_for", lambda *_: 3)
     assert_parity(call)
@@ -108,9 +108,9 @@ def test_tf32_products_round_their_inputs(executed):
 
 
 def test_each_replay_of_recorded_launches_draws_a_new_mask(driver, monkeypatch):
-    seeds, launches, draw = [], [], tsfast.ops._fused.seed_tensor
+    seeds, launches, draw = [], [], tsfast._runtime.fused.seed_tensor
     monkeypatch.setattr(
-        tsfast.ops._fused, "seed_tensor", lambda *args: seeds.append(draw(*args)) or seeds[0]
+        tsfast._runtime.fused, "seed_tensor", lambda *args: seeds.append(draw(*args)) or seeds[0]
     )
     x = torch.ones(2, 50, 7, requires_grad=True)
     with driver.observed(launches.append):

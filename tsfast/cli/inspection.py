@@ -53,8 +53,9 @@ def info(
     import torch
 
     from tsfast import backends
-    from tsfast.ops import _fused, _self_check
+    from tsfast._runtime import fused, self_check
 
+    assert tsfast.ops.__all__  # It fills the table of ops.
     facts: dict[str, Any] = {
         "tsfast": tsfast.__version__,
         "python": platform.python_version(),
@@ -66,11 +67,11 @@ def info(
         else 1,
     }
     devices = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    ops: dict[str, dict[str, str]] = {op: {} for op in sorted(_fused.OPS)}
+    ops: dict[str, dict[str, str]] = {op: {} for op in sorted(fused.OPS)}
     failures = []
 
     def on_gpu(op: str) -> str:
-        if isinstance(own := _fused.OPS[op], _fused.Block):
+        if isinstance(own := fused.OPS[op], fused.Block):
             return "composed"
         return f"reference ({own.loses_on_a_gpu})" if own.loses_on_a_gpu else "triton"
 
@@ -78,13 +79,13 @@ def info(
         for op, row in ops.items():
             backend, reason = backends.explain(empty := torch.empty(0, device=device))
             if check and backend != "reference":
-                problem = _self_check.problem(op, backend, device)
+                problem = self_check.problem(op, backend, device, tsfast.ops, tsfast.reference)
                 failures += [op] * bool(problem)
                 reason = problem or "checked"
-            if backend == "triton" and isinstance(_fused.OPS[op], _fused.Block):
+            if backend == "triton" and isinstance(fused.OPS[op], fused.Block):
                 backend = "composed"
             elif on_gpu(op) != "triton" and backends.would_choose_triton(empty):
-                backend, reason = "reference", _fused.OPS[op].loses_on_a_gpu
+                backend, reason = "reference", fused.OPS[op].loses_on_a_gpu
             row[str(device)] = f"{backend} ({reason})" if reason else backend
     if as_json:
         print_json({**facts, "ops": ops, "auto_on_a_gpu": {op: on_gpu(op) for op in ops}})

@@ -3,25 +3,20 @@
 A module has two named tuples, `Arguments` and `Outputs`. The build turns them into C++ structs, and
 the Triton kernels take them as they are. Nothing here imports torch, since the build has none.
 
-A field is one of the tensors below, an `int`, a `float`, a `bool`, a `Literal` of strings, another
+A field is a tensor of `_roles.py`, an `int`, a `float`, a `bool`, a `Literal` of strings, another
 named tuple, or a tuple of named tuples. The last field may also be a tuple of ints. The first
 tensor gives the call its device, and the outputs their dtype.
 """
 
-from typing import TYPE_CHECKING, Annotated, TypeAlias
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-# Any strides. The CPU kernels get float32, and the Triton kernels half precision too.
-Activation: TypeAlias = Annotated["Tensor", "activation"]
-# Kernels get it contiguous, in float32.
-Weight: TypeAlias = Annotated["Tensor", "weight"]
-# Kernels get a bool tensor as ones and zeros in float32, with any strides.
-Mask: TypeAlias = Annotated["Tensor", "mask"]
-# Kernels get it contiguous, in int64.
-Integers: TypeAlias = Annotated["Tensor", "integers"]
-# One int64 for the dropout mask. An op leaves it None, and it is filled in if anything is dropped.
-Seed: TypeAlias = Annotated["Tensor", "seed"]
-# Contiguous. In the backward pass it is the incoming gradient: with any strides, or absent if zero.
-Output: TypeAlias = Annotated["Tensor", "output"]
+from tsfast.declarations._layers import Affine, Frequency, Nonlinearity
+from tsfast.declarations._layout import (
+    Declaration,
+    Field,
+    Flat,
+    Record,
+    declaration,
+    declarations,
+    named,
+    tensor_names,
+)
+from tsfast.declarations._roles import Activation, Integers, Mask, Output, Seed, Weight

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from tsfast.declarations import Weight
+from tsfast.declarations._roles import Weight
 
 Nonlinearity = Literal["identity", "relu", "gelu"]
 # Which of the strongest frequencies gives the period. "mean" averages the periods of all three.

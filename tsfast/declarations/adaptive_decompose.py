@@ -1,7 +1,6 @@
 from typing import NamedTuple
 
-from tsfast.declarations import Activation, Output
-from tsfast.declarations._layers import Frequency
+from tsfast.declarations import Activation, Frequency, Output
 
 
 class Arguments(NamedTuple):

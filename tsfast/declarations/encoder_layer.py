@@ -1,7 +1,6 @@
 from typing import NamedTuple
 
-from tsfast.declarations import Activation, Output, Seed
-from tsfast.declarations._layers import Affine, Nonlinearity
+from tsfast.declarations import Activation, Affine, Nonlinearity, Output, Seed
 
 
 class EncoderWeights(NamedTuple):

@@ -1,7 +1,6 @@
 from typing import NamedTuple
 
-from tsfast.declarations import Activation, Output, Weight
-from tsfast.declarations._layers import Nonlinearity
+from tsfast.declarations import Activation, Nonlinearity, Output, Weight
 
 
 class Dense(NamedTuple):

@@ -7,7 +7,7 @@ class Arguments(NamedTuple):
     """A step of a replay."""
 
     x: Weight
-    function: Literal["reciprocal", "softplus"]
+    function: Literal["reciprocal", "softplus", "sqrt"]
 
 
 class Outputs(NamedTuple):

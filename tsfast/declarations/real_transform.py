@@ -4,10 +4,14 @@ from tsfast.declarations import Activation, Output, Weight
 
 
 class Arguments(NamedTuple):
-    """A step of `parity_spectral_mix` on the CPU. It has no backward pass."""
+    """A step of `parity_spectral_mix` on the CPU.
+
+    Its backward pass is the opposite transform. That is the adjoint up to a scale, which
+    `spectral_product` takes care of.
+    """
 
     source: Activation  # [batch, N, channels], or if `inverse` the spectra, [batch, channels, 2M].
-    basis: Weight  # [cosines or sines, M, M]
+    bases: Weight  # [analysis or synthesis, cosines or sines, M, M]
     inverse: bool
 
 

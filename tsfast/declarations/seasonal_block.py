@@ -1,7 +1,6 @@
 from typing import NamedTuple
 
-from tsfast.declarations import Activation, Output, Seed, Weight
-from tsfast.declarations._layers import Affine, Frequency
+from tsfast.declarations import Activation, Affine, Frequency, Output, Seed, Weight
 
 
 class Convolution(NamedTuple):

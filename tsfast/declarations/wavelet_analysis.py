@@ -1,7 +1,6 @@
 from typing import NamedTuple
 
-from tsfast.declarations import Activation, Output
-from tsfast.declarations._layers import Affine
+from tsfast.declarations import Activation, Affine, Output
 from tsfast.declarations.lifting import Filter
 
 

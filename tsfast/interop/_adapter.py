@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from tsfast import backends
+from tsfast._runtime.torch_private import children
 
 
 class Mismatch(Exception):
@@ -21,9 +21,7 @@ class Adapter:
     """
 
     kind: ClassVar[str]
-    usual_names: ClassVar[
-        str
-    ]  # A pattern for the class's name. It only serves to list near misses.
+    usual_names: ClassVar[str]  # A pattern for the class's name, to list near misses by.
     needs: ClassVar[tuple[str, ...]] = ()  # The attributes by which the kind is known.
     # If the module is not swapped, its parts may still be.
     has_parts: ClassVar[bool] = False
@@ -73,13 +71,13 @@ class Adapter:
         raise NotImplementedError
 
 
-def has(module: nn.Module, *children: str) -> bool:
-    return all(module._modules.get(name) is not None for name in children)
+def has(module: nn.Module, *names: str) -> bool:
+    return all(children(module).get(name) is not None for name in names)
 
 
 def parts_of(module: nn.Module) -> list[tuple[str, nn.Module]]:
     """The children, and the modules in plain lists, of which PyTorch knows nothing."""
-    parts = [(name, child) for name, child in module._modules.items() if child is not None]
+    parts = [(name, child) for name, child in children(module).items() if child is not None]
     for name, value in vars(module).items():
         if isinstance(value, list | tuple):
             parts += [(f"{name}.{i}", m) for i, m in enumerate(value) if isinstance(m, nn.Module)]
@@ -104,11 +102,6 @@ def joined(path: str, name: str) -> str:
 def is_float32(x: Tensor) -> bool:
     """Under autocast a module's own code has faster products, and other dtypes in its results."""
     return x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu" if x.is_cpu else "cuda")
-
-
-def is_enough(size: int, least: int) -> bool:
-    """Below `least`, a few of PyTorch's operators cost less than the way to a kernel."""
-    return not backends.is_free_to_choose() or size >= least
 
 
 def require(condition: object, difference: str) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from tsfast._runtime.code import SCALARS
 from tsfast.interop._adapter import Adapter
-from tsfast.interop._code import SCALARS
 
 Order = tuple[int, ...]  # A tensor's axes, from the outermost in memory.
 

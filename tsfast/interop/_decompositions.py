@@ -7,12 +7,14 @@ from typing import Any
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.interop._adapter import Adapter, is_enough, parts_of
+from tsfast._runtime.sizes import prefer_pytorch
+from tsfast._runtime.torch_private import children
+from tsfast.interop._adapter import Adapter, parts_of
 
 
 def _average(module: nn.Module) -> Any:
-    children = module._modules.items()
-    return next((m for name, m in children if name.replace("_", "").lower() == "movingavg"), None)
+    parts = children(module).items()
+    return next((m for name, m in parts if name.replace("_", "").lower() == "movingavg"), None)
 
 
 def _window(module: nn.Module) -> int | None:
@@ -54,7 +56,7 @@ class Decomposition(Adapter):
         return [(batch, 3, length) if self.time_is_last else (batch, length, 3)]
 
     def gains(self, module: Any, *inputs: Any) -> bool:
-        return not self.is_mirrored or is_enough(inputs[0].numel(), 2**14)
+        return not prefer_pytorch(Decomposition.kind, inputs[0], self.is_mirrored)
 
     def run(self, module: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         x = inputs[0].mT if self.time_is_last else inputs[0]
@@ -77,7 +79,7 @@ class MeanOfDecompositions(Decomposition):
     @classmethod
     def lacks(cls, module: Any) -> list[str]:
         members = cls._members(module)
-        is_list = members and all(_window(part) for part in members) and not module._modules
+        is_list = members and all(_window(part) for part in members) and not children(module)
         return [] if is_list else ["a list of decompositions"]
 
     @classmethod

@@ -7,18 +7,16 @@ from typing import Any
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.gate import obstacle
+from tsfast._runtime.torch_private import children
 from tsfast.interop._adapter import Adapter, dropout_rate, has, is_float32, require
-from tsfast.nn._plain import may_fuse, weight_and_bias
+from tsfast.nn.linear import affine
 
 _PROJECTIONS = tuple(f"{name}_projection" for name in ("query", "key", "value", "out"))
 
 
-def _affine(layer: Any) -> ops.Affine:
-    return ops.Affine(*weight_and_bias(layer))
-
-
 def _pointwise(convolution: Any) -> ops.Affine:
-    weight, bias = weight_and_bias(convolution)
+    weight, bias = affine(convolution)
     return ops.Affine(weight.squeeze(2), bias)
 
 
@@ -57,20 +55,20 @@ class EncoderLayer(Adapter):
         return [(batch, 1 + steps, module.conv1.in_channels)]
 
     def gains(self, module: Any, *inputs: Any) -> bool:
-        return is_float32(inputs[0]) and may_fuse(inputs[0])
+        return is_float32(inputs[0]) and not obstacle(inputs[0])
 
     def run(self, module: Any, *inputs: Tensor) -> tuple[Tensor, None]:
-        parts = module._modules
+        parts = children(module)
         attention = parts["attention"]
-        inner = attention._modules["inner_attention"]
-        *projections, output = [_affine(attention._modules[name]) for name in _PROJECTIONS]
+        inner = children(attention)["inner_attention"]
+        *projections, output = [affine(children(attention)[name]) for name in _PROJECTIONS]
         weights = ops.EncoderWeights(
             tuple(projections),
             output,
-            first_norm=_affine(parts["norm1"]),
+            first_norm=affine(parts["norm1"]),
             widen=_pointwise(parts["conv1"]),
             narrow=_pointwise(parts["conv2"]),
-            second_norm=_affine(parts["norm2"]),
+            second_norm=affine(parts["norm2"]),
         )
         y = ops.encoder_layer(
             inputs[0],
@@ -81,7 +79,7 @@ class EncoderLayer(Adapter):
             causal=self.is_causal,
             eps=parts["norm1"].eps,
             dropout=dropout_rate(parts["dropout"]),
-            attention_dropout=dropout_rate(inner._modules["dropout"]),
+            attention_dropout=dropout_rate(children(inner)["dropout"]),
             training=True,
         )
         return y, None

@@ -8,16 +8,17 @@ from types import BuiltinFunctionType, FunctionType
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.compiler import is_dynamo_compiling
 
+from tsfast._runtime.code import AROUND, SCALARS, Code
+from tsfast._runtime.gate import interception
+from tsfast._runtime.torch_private import buffers, children, parameters
+from tsfast._runtime.tracing import is_plain_tensor
 from tsfast.interop._adapter import Mismatch, joined
-from tsfast.interop._code import SCALARS
-from tsfast.reference._tracing import is_compiling
-from tsfast.replay.modules import has_hooks, replaced_methods
+from tsfast.interop._swapped import original_class
 
-_OF_EVERY_MODULE = frozenset(vars(nn.Module()))
-_AROUND_FORWARD = frozenset(["forward", "_compiled_call_impl"])
+_OF_EVERY_MODULE = frozenset([*vars(nn.Module()), *AROUND])
 _COMPARABLE = (*SCALARS, FunctionType, BuiltinFunctionType, torch.dtype, torch.device)
 
 
@@ -27,34 +28,26 @@ class Fingerprint(NamedTuple):
     weights: dict[str, tuple[int, ...] | None]  # Their shapes.
     children: dict[str, "Fingerprint | None"]
     lists: dict[str, list["Fingerprint"]]
-    attributes: frozenset[str]  # Those that it may have.
+    attributes: frozenset[str]  # Those that the code reads and that it may have.
 
 
-def fingerprint(module: nn.Module, read: Collection[str], state: Collection[str]) -> Fingerprint:
+def fingerprint(module: nn.Module, read: set[str], state: Collection[str]) -> Fingerprint:
     """`read` has the names that the module's code mentions, and `state` those that it may set."""
-    settings, lists = {}, {}
-    own = vars(module) | module._buffers
-    for name, value in own.items():
-        is_live = name in state or (name == "p" and type(module) is nn.Dropout)
-        if is_live or name in _OF_EVERY_MODULE:
-            continue
+    settings, lists, own = {}, {}, vars(module) | buffers(module)
+    for name in own.keys() & read - _OF_EVERY_MODULE - {*state}:
+        value = own[name]
         if isinstance(value, list) and value and all(isinstance(m, nn.Module) for m in value):
             lists[name] = [fingerprint(part, read, state) for part in value]
-        elif _is_comparable(value):
-            if name in vars(module) and (name in read or not name.startswith("_")):
-                settings[name] = _frozen(value)
-        elif name in read:
+        elif not _is_comparable(value):
             raise Mismatch(f"it reads {name}, a {type(value).__name__} that could change unnoticed")
-    weights = {
-        name: None if p is None else tuple(p.shape) for name, p in module._parameters.items()
+        elif not (name == "p" and type(module) is nn.Dropout):
+            settings[name] = _frozen(value)
+    weights = {name: p if p is None else (*p.shape,) for name, p in parameters(module).items()}
+    parts = {
+        n: m if m is None else fingerprint(m, read, state) for n, m in children(module).items()
     }
-    children = {
-        name: None if child is None else fingerprint(child, read, state)
-        for name, child in module._modules.items()
-    }
-    return Fingerprint(
-        type(module), settings, weights, children, lists, frozenset([*own, *weights, *state])
-    )
+    attributes = _OF_EVERY_MODULE | (read & {*own, *weights, *state})
+    return Fingerprint(type(module), settings, weights, parts, lists, attributes)
 
 
 def _is_comparable(value: Any) -> bool:
@@ -69,27 +62,17 @@ def _frozen(value: Any) -> Any:
     return value if isinstance(value, _COMPARABLE) else type(value)
 
 
-def interception(module: nn.Module, path: str) -> str:
-    """What would run, besides its class's code, if the module were called."""
-    where = f"its part {path}" if path else "it"
-    if has_hooks(module):
-        return f"{where} carries a hook"
-    if "forward" in module.__dict__:
-        return f"{where} has had its forward replaced"
-    return ""
-
-
-def difference(module: Any, probed: Fingerprint, path: str = "") -> str:
-    """How the module has changed, or "". Its own hooks and subclass act around `forward`."""
+def difference(module: Any, probed: Fingerprint, code: Code, path: str = "") -> str:
+    """How the module has changed, or "". Its own hooks and subclass may act around `forward`."""
     if path and type(module) is not probed.kind:
         return f"its part {path} has become a {type(module).__name__}"
-    if path and (reason := interception(module, path)):
+    if reason := interception(module, path, code.methods):
         return reason
-    name = _changed_attribute(module, probed) or _changed_weight(module, probed)
+    name = _changed_attribute(module, probed, code) or _changed_weight(module, probed)
     if name:
         return f"its {joined(path, name)} has changed"
-    parts = [(name, module._modules.get(name), child) for name, child in probed.children.items()]
-    for name in module._modules:
+    parts = [(name, children(module).get(name), child) for name, child in probed.children.items()]
+    for name in children(module):
         if name not in probed.children:
             return f"it has gained the part {joined(path, name)}"
     for name, listed in probed.lists.items():
@@ -100,21 +83,24 @@ def difference(module: Any, probed: Fingerprint, path: str = "") -> str:
     for name, part, expected in parts:
         if (part is None) != (expected is None):
             return f"its {joined(path, name)} has changed"
-        if expected is not None and (reason := difference(part, expected, joined(path, name))):
+        if expected is not None and (
+            reason := difference(part, expected, code, joined(path, name))
+        ):
             return reason
     return ""
 
 
-def _changed_attribute(module: Any, probed: Fingerprint) -> str:
+def _changed_attribute(module: Any, probed: Fingerprint, code: Code) -> str:
     for name, value in probed.settings.items():
         if _frozen(getattr(module, name, nn.Module)) != value:
             return name
     if is_dynamo_compiling():
         return ""
-    # PyTorch's wrappers leave private notes of their own on a module.
-    added = [name for name in (*vars(module), *module._buffers) if not name.startswith("_")]
-    added += replaced_methods(module)
-    return next((name for name in added if name not in probed.attributes | _AROUND_FORWARD), "")
+    own = {*vars(module), *buffers(module), *parameters(module)}
+    added = (own & code.names) - probed.attributes
+    for base in {*type(module).__mro__} - {*original_class(probed.kind).__mro__}:
+        added |= (vars(base).keys() & code.names) - {*AROUND, *probed.weights}
+    return min(added, default="")
 
 
 def _changed_weight(module: Any, probed: Fingerprint) -> str:
@@ -126,15 +112,7 @@ def _changed_weight(module: Any, probed: Fingerprint) -> str:
                 return name
         elif not is_plain_tensor(weight) or tuple(weight.shape) != shape:
             return name
-    for name in module._parameters:
-        if name not in probed.weights and not name.startswith("_"):
-            return name
     return ""
-
-
-def is_plain_tensor(value: Any) -> bool:
-    """A subclass has its own idea of each operator. A compiler's stand-ins do not."""
-    return type(value) in (Tensor, nn.Parameter) or (isinstance(value, Tensor) and is_compiling())
 
 
 def modes(module: nn.Module) -> tuple[bool, bool] | None:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from tsfast import ops
-from tsfast.interop._adapter import Adapter, is_enough, is_float32, require
-from tsfast.nn._plain import may_fuse, parameters
+from tsfast._runtime.gate import obstacle
+from tsfast._runtime.sizes import prefer_pytorch
+from tsfast.interop._adapter import Adapter, is_float32, require
 
 
 @dataclass
@@ -56,11 +57,11 @@ class ReversibleNorm(Adapter):
     def gains(self, module: Any, *inputs: Any) -> bool:
         x = inputs[0]
         is_easy = self.centre == "last" or x.shape[2] == 1  # For PyTorch's own operators.
-        return is_enough(x.numel(), 2**15 if is_easy else 2**13) and is_float32(x) and may_fuse(x)
+        return not prefer_pytorch(self.kind, x, is_easy) and is_float32(x) and not obstacle(x)
 
     def run(self, module: Any, *inputs: Any) -> Tensor | None:
         x, mode = inputs
-        affine = parameters(module, "affine_weight", "affine_bias") if module.affine else None
+        affine = [module.affine_weight, module.affine_bias] if module.affine else None
         if mode == "norm":
             return self._normalise(module, x, affine)
         centre, stdev = getattr(module, self.centre, None), getattr(module, "stdev", None)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.torch_private import children
 from tsfast.interop._adapter import (
     Adapter,
     dropout_rate,
@@ -16,7 +17,7 @@ from tsfast.interop._adapter import (
     require,
     require_plain_convolution,
 )
-from tsfast.nn._plain import weight_and_bias
+from tsfast.nn.linear import affine
 
 CHILDREN = ("SCINet_Tree_even", "SCINet_Tree_odd")
 # The paths from a tree to its branches φ, ψ, ρ and η.
@@ -32,14 +33,15 @@ def _nodes(tree: Any) -> list[Any]:
     """In heap order."""
     nodes, index = [tree], 0
     while index < len(nodes):
-        nodes += [nodes[index]._modules[name] for name in CHILDREN if name in nodes[index]._modules]
+        parts = children(nodes[index])
+        nodes += [parts[name] for name in CHILDREN if name in parts]
         index += 1
     return nodes
 
 
 def _descend(module: Any, path: tuple[str, ...]) -> Any:
     for name in path:
-        module = module._modules[name]
+        module = children(module)[name]
     return module
 
 
@@ -84,14 +86,14 @@ class Tree(Adapter):
         # Only Time-Series-Library pads a length that does not halve.
         if x.shape[1] < leaves or (x.shape[1] % leaves and not self.from_tslib):
             return None
-        branches = [list(branch._modules.values()) for branch in self._branches(nodes)]
+        branches = [list(children(branch).values()) for branch in self._branches(nodes)]
         rates = [dropout_rate(layers[3]) for layers in branches]
         if min(rates) != max(rates):
             return None
         additive = not self.from_tslib and not _descend(module, CURE_LAB[0][:-1]).modified
         packed = []
         for place in (1, 4):
-            pairs = [weight_and_bias(layers[place]) for layers in branches]
+            pairs = [affine(layers[place]) for layers in branches]
             for which in range(2):
                 tensors: list[Any] = [pair[which] for pair in pairs]
                 if additive:  # φ and ψ are unused, and must not get a gradient, even of zero.

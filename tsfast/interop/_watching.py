@@ -9,6 +9,7 @@ the adapter accounts for. Nothing may be random, apart from dropout, which has a
 
 import contextlib
 import random
+import weakref
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from typing import Any
 
@@ -16,11 +17,16 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
+from tsfast._runtime.torch_private import (
+    CustomNode,
+    DispatchMode,
+    buffers,
+    edits_of,
+    parameters,
+    tree_leaves,
+)
 from tsfast.interop._adapter import Adapter, all_parts, joined, require
 
 _SMOOTH = frozenset(
@@ -66,17 +72,13 @@ def _attention(
 _STAND_INS: dict[Any, Any] = {F.dropout: _dropout, F.scaled_dot_product_attention: _attention}
 
 
-class Operators(TorchDispatchMode):
+class Operators(DispatchMode):
     """Refuses those that are random, or are rough and get a value that depends on `sources`."""
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # The default imports the compiler, which takes seconds.
 
     def __init__(self, sources: Iterable[Tensor], rough: Iterable[str]) -> None:
         super().__init__()
         self._allowed = _SMOOTH.union(rough)
-        self._dependent = {_memory(tensor): tensor for tensor in sources}  # Held, to stay unique.
+        self._dependent = weakref.WeakSet(tensor.untyped_storage() for tensor in sources)
         self.used_float32 = False
 
     def __torch_dispatch__(self, operator: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -85,11 +87,13 @@ class Operators(TorchDispatchMode):
         require(not draws, f"it draws random numbers ({name}) where the fused op does not")
         result = operator(*args, **(kwargs or {}))
         reads_values = not (operator.is_view or name.startswith("new_") or name.endswith("_like"))
-        if reads_values and any(_memory(x) in self._dependent for x in _tensors((args, kwargs))):
+        if reads_values and any(
+            x.untyped_storage() in self._dependent for x in _tensors((args, kwargs))
+        ):
             described = "a tensor's value in Python" if name == "local_scalar_dense" else name
             require(name in self._allowed, f"it uses {described}, which the fused op does not")
             for tensor in _tensors(result):
-                self._dependent[_memory(tensor)] = tensor
+                self._dependent.add(tensor.untyped_storage())
                 self.used_float32 |= tensor.dtype == torch.float32
         return result
 
@@ -98,16 +102,12 @@ def _tensors(values: Any) -> list[Tensor]:
     return [value for value in tree_leaves(values) if isinstance(value, Tensor)]
 
 
-def _memory(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
-
-
 @contextlib.contextmanager
 def without_side_effects(
     module: nn.Module, inputs: Sequence[Tensor], adapter: Adapter
 ) -> Iterator[None]:
     """Raises `Mismatch` if the block changes anything but the attributes in `adapter.state`."""
-    before, versions = _state(module, adapter), [x._version for x in inputs]
+    before, versions = _state(module, adapter), [*map(edits_of, inputs)]
     python, numpy = random.getstate(), np.random.get_state()
     try:
         yield
@@ -118,7 +118,7 @@ def without_side_effects(
     finally:
         random.setstate(python)
         np.random.set_state(numpy)
-    require([x._version for x in inputs] == versions, "it edits its input in place")
+    require([*map(edits_of, inputs)] == versions, "it edits its input in place")
     for name, (value, mark) in _state(module, adapter).items():
         old, old_mark = before.get(name, (before, None))
         is_same = value is old or (isinstance(value, int | float | str) and value == old)
@@ -130,14 +130,14 @@ def _state(module: nn.Module, adapter: Adapter) -> dict[str, tuple[Any, int | No
     return {
         joined(path, name): (value, _mark(value))
         for part, path in all_parts(module).items()
-        for name, value in (vars(part) | part._buffers | part._parameters).items()
+        for name, value in (vars(part) | buffers(part) | parameters(part)).items()
         if name not in adapter.state
     }
 
 
 def _mark(value: Any) -> int | None:
     if isinstance(value, Tensor):
-        return value._version
+        return edits_of(value)
     return len(value) if isinstance(value, Sized) else None
 
 
@@ -146,7 +146,7 @@ def require_pytorchs_gradients(outputs: Iterable[Tensor]) -> None:
     nodes = [output.grad_fn for output in outputs if output.grad_fn is not None]
     seen = set(nodes)
     for node in nodes:
-        require(not isinstance(node, BackwardCFunction), f"it has its own gradient, {node.name()}")
+        require(not isinstance(node, CustomNode), f"it has its own gradient, {node.name()}")
         earlier = {other for other, _ in node.next_functions if other is not None} - seen
         seen |= earlier
         nodes += earlier

@@ -9,18 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.sizes import prefer_pytorch
+from tsfast._runtime.torch_private import children
+from tsfast._runtime.tracing import may_read_back
 from tsfast.interop._adapter import (
     Adapter,
     has,
-    is_enough,
     is_float32,
     is_sequence_of,
     require,
     require_plain_convolution,
 )
 from tsfast.interop._decompositions import Decomposition  # noqa: F401 (Pickles name it here.)
-from tsfast.nn._plain import weight_and_bias
-from tsfast.reference._tracing import may_read_back
+from tsfast.nn.linear import affine
 from tsfast.reference.lifting import Filter
 
 _NORMALISED = (nn.ReflectionPad1d, nn.Conv1d, nn.GELU, nn.LayerNorm)
@@ -41,7 +42,7 @@ def _check_filters(scheme: Any) -> None:
 def _filters(scheme: Any) -> list[Filter]:
     filters: list[Filter] = []
     for layers in (scheme.P, scheme.U):
-        _, first, _, second, *_ = layers._modules.values()
+        _, first, _, second, *_ = children(layers).values()
         kind = ops.TwoLayerFilter if len(layers) == len(_TWO_LAYER) else ops.NormalisedFilter
         filters.append(kind(first.weight, first.bias, second.weight, second.bias))
     return filters
@@ -163,7 +164,7 @@ class ClusteredLinear(Adapter):
 
     @classmethod
     def lacks(cls, module: Any) -> list[str]:
-        layers = module._modules.get("linear_layers")
+        layers = children(module).get("linear_layers")
         is_keyed = isinstance(layers, nn.ModuleDict) and all(map(str.isdigit, layers))
         return [] if is_keyed else ["linear_layers"]
 
@@ -187,11 +188,10 @@ class ClusteredLinear(Adapter):
         return call(*tensors, torch.tensor(clusters * tensors[0].shape[1])[: tensors[0].shape[1]])
 
     def gains(self, module: Any, *inputs: Any) -> bool:
-        batch, channels, _ = inputs[0].shape
-        return is_enough(channels * min(batch, 16), 64) and is_float32(inputs[0])
+        return not prefer_pytorch(self.kind, inputs[0]) and is_float32(inputs[0])
 
     def run(self, module: Any, *inputs: Any) -> Tensor | None:
-        (x, clusters), table = inputs, module.linear_layers._modules
+        (x, clusters), table = inputs, children(module.linear_layers)
         if not isinstance(clusters, Tensor) or not may_read_back(clusters):
             return None
         keys = [str(cluster) for cluster in clusters.flatten().tolist()]
@@ -201,7 +201,7 @@ class ClusteredLinear(Adapter):
         places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
         if not places.keys() <= table.keys():
             return None
-        weights, biases = zip(*(weight_and_bias(table[key]) for key in places), strict=True)
+        weights, biases = zip(*(affine(table[key]) for key in places), strict=True)
         return ops.time_linear(
             x.mT,
             torch.stack(weights),

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from tsfast._runtime.torch_private import tree_leaves, tree_map_only
 from tsfast.interop._optimizers import fuse
 from tsfast.interop._probe import copied
 from tsfast.interop.swapping import Swap, check_model, swap_all

@@ -9,25 +9,22 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from tsfast.interop import _optimizers
+from tsfast import backends
+from tsfast._runtime.torch_private import lacking
+from tsfast.interop import _native, _optimizers
 from tsfast.interop._adapter import Adapter, all_parts, joined, parts_of
-from tsfast.interop._classes import (
-    ADAPTER,
-    GUARD,
-    HAS_OPTIMIZER,
-    _blank,  # noqa: F401 (Pickles name it here.)
-    swap,
-    unswap,
-)
+from tsfast.interop._classes import _blank, swap  # noqa: F401 (Pickles name `_blank` here.)
 from tsfast.interop._decompositions import Decomposition, MeanOfDecompositions
 from tsfast.interop._encoders import EncoderLayer
 from tsfast.interop._guard import Guard
 from tsfast.interop._norms import ReversibleNorm
 from tsfast.interop._probe import Findings, verified
 from tsfast.interop._shuffles import Shuffle
+from tsfast.interop._swapped import ADAPTER, GUARD, HAS_OPTIMIZER, unswap
 from tsfast.interop._trees import Tree
 from tsfast.interop._wavelets import ClusteredLinear, Merge, Split, WaveletBlock
 
@@ -50,8 +47,19 @@ class Swap(NamedTuple):
     reason: str = ""
 
     def __str__(self) -> str:
-        outcome = "swapped" if self.swapped else f"not swapped: {self.reason}"
+        done = self._done + (f", but {self.reason}" if self.reason else "")
+        outcome = done if self.swapped else f"not {self._done}: {self.reason}"
         return f"{self.path or '(the model)'}: {self.kind}, {outcome}"
+
+    @property
+    def _done(self) -> str:
+        return "swapped"
+
+
+class _Part(Swap):
+    """Of one of tsfast's own models. It is `swapped` if it is fused."""
+
+    _done = "fused"
 
 
 class _SwapWithAdvice(Swap):
@@ -82,7 +90,8 @@ def _search(module: nn.Module, path: str, seen: set[nn.Module], again: bool) -> 
     seen.add(module)
     guard = vars(module).get(GUARD)
     if guard is not None:
-        kind, reason = vars(module)[ADAPTER].kind, guard.objection(module)
+        kind, reason = vars(module)[ADAPTER].kind, guard.verdict(module)
+        reason = reason if isinstance(reason, str) else ""
         if not reason or not again:
             outcome = f"it runs its own code, as {reason}" if reason else guard.findings
             yield _Found(path, module, kind, outcome, is_swapped=not reason)
@@ -123,7 +132,7 @@ def check_model(model: Any) -> None:
 
 def swap_all(model: nn.Module, learn_order: bool | None = None) -> list[tuple[Swap, int]]:
     """What was done with each module, and the level at which to log it."""
-    done = []
+    done, said = [], set[str]()
     for path, module, kind, outcome, _, is_near_miss in list(_search(model, "", set(), True)):
         if isinstance(outcome, str):
             unswap(module)
@@ -133,7 +142,7 @@ def swap_all(model: nn.Module, learn_order: bool | None = None) -> list[tuple[Sw
         adapter, earlier = outcome.adapter, vars(module).get(ADAPTER)
         if isinstance(adapter, Shuffle):
             adapter = earlier or adapter if learn_order is None else Shuffle(learn_order)
-        swap(module, adapter, Guard(outcome))
+        swap(module, adapter, Guard(outcome, said))
         done.append((Swap(path, kind, True), logging.INFO))
     return done
 
@@ -158,6 +167,9 @@ def accelerate(
         raise TypeError(
             f"optimizer must be a torch.optim.Optimizer; got {type(optimizer).__name__}"
         )
+    if lacking:
+        backends.warn_of_fallback("accelerate", "cpu", backends.obstacle("cpu", torch.empty(0)))
+        return model
     done = swap_all(model, learn_order)
     if optimizer is not None:
         for reason in _optimizers.fuse(optimizer, model):
@@ -176,15 +188,25 @@ def accelerate(
 
 
 def explain(model: nn.Module) -> list[Swap]:
-    """Each module that `accelerate` knows or nearly knows, whether it is swapped, and why not."""
+    """Each module that `accelerate` knows or nearly knows, whether it is swapped, and why not.
+
+    Of tsfast's own models and layers, it lists each part and whether that is fused.
+    """
     check_model(model)
     swaps = _Swaps()
+    like = next((p for p in model.parameters() if p.is_floating_point()), torch.empty(0))
+    like = torch.empty(0, dtype=like.dtype, device=like.device)
     for path, _, kind, outcome, is_swapped, _ in _search(model, "", set(), False):
         reason = outcome if isinstance(outcome, str) else "accelerate would swap it"
-        swaps.append(Swap(path, kind, is_swapped, "" if is_swapped else reason))
+        swaps.append(
+            Swap(path, kind, is_swapped, _native.without_kernels(like) if is_swapped else reason)
+        )
     has_optimizer = any(HAS_OPTIMIZER in vars(part) for part in all_parts(model))
     if swaps and not has_optimizer and any(p.requires_grad for p in model.parameters()):
         swaps[-1] = _SwapWithAdvice(*swaps[-1])
+    swaps[:0] = [
+        _Part(path, kind, not why, why) for path, kind, why in _native.routes(model, "", like)
+    ]
     return swaps
 
 

@@ -1,5 +1,6 @@
 """Forecasters from `[batch, seq_len, channels]` to `[batch, pred_len, channels]`."""
 
+from tsfast.models._base import Forecaster as Forecaster
 from tsfast.models.adawavenet import AdaWaveNet
 from tsfast.models.dlinear import DLinear
 from tsfast.models.scacd import SCACD

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from tsfast.ops._checks import check_int, check_sequence
+from tsfast._runtime.checks import check_int, check_sequence
 
 
 class Forecaster(nn.Module):

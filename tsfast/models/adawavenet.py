@@ -1,20 +1,21 @@
 """AdaWaveNet (Yu, Guo and Sano)."""
 
-from typing import Any
-
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.models._attention import EncoderLayer
+from tsfast._runtime.checks import check_choice, check_int, check_mask, check_number
+from tsfast._runtime.replay import replayed
+from tsfast._runtime.seed import rate_in_effect
 from tsfast.models._base import Forecaster
-from tsfast.nn import Decomposition, GroupedLinear, InstanceNorm, Lifting
-from tsfast.nn._plain import affine, is_plain, may_fuse, through
+from tsfast.nn import Decomposition, GroupedLinear, InstanceNorm
+from tsfast.nn.encoder_layer import EncoderLayer
 from tsfast.nn.interpolation import fill_linearly, upsample_linearly
 from tsfast.nn.lifting import extended, padded_length
-from tsfast.nn.linear import TimeLinear, over_time
-from tsfast.ops._checks import check_choice, check_int, check_mask, check_number
-from tsfast.ops.dropout import dropout_at_any_size
-from tsfast.replay import replayed
+from tsfast.nn.linear import TimeLinear, over_time, restored, through
+from tsfast.nn.wavelet_levels import Level, through_levels
+from tsfast.ops.dropout import KernelMasks
+
+_Level = Level  # Pickles name it here.
 
 
 class AdaWaveNet(Forecaster):
@@ -70,8 +71,7 @@ class AdaWaveNet(Forecaster):
         self.padded_len = length = padded_length(seq_len, levels)
         self.decomposition = Decomposition(window)
         self.levels = nn.ModuleList(
-            _Level(channels, length >> level, kernel_size, form, upsample)
-            for level in range(levels)
+            Level(channels, length >> level, kernel_size, form, upsample) for level in range(levels)
         )
         coarsest = length >> levels
         self.embedding = nn.Linear(coarsest, d_model)
@@ -91,112 +91,42 @@ class AdaWaveNet(Forecaster):
         """Group the channels by k-means on the training data, `[time, channels]`."""
         self.trend.cluster(series, seed=seed)
 
-    @replayed
     def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
         """`mask` is true where `x` is observed. What `x` holds elsewhere is never read."""
-        self._check_input(x)
-        check_mask(mask, x)
-        if self.interpolate and mask is not None:
+        if mask is not None and self.interpolate:
+            self._check_input(x)
+            check_mask(mask, x)
             x, mask = fill_linearly(x, mask), None
+        return self._one_pass(x, mask)
+
+    @replayed
+    def _one_pass(self, x: Tensor, mask: Tensor | None) -> Tensor:
+        self._check_input(x)
         seasonal, trend = self.decomposition(x, mask=mask)
         seasonal, mean, std = ops.instance_norm(seasonal, mask=mask)
         seasonal = self._seasonal(seasonal)[:, : self.seq_len * self.upsample]
-        y = over_time(
-            self.projection, seasonal, scale=std, shift=None if self.interpolate else mean
-        )
+        shift = None if self.interpolate else mean
+        y = over_time(seasonal, self.projection, scale=std, shift=shift)
         if self.interpolate:
             y = y + upsample_linearly(x, self.upsample)
         return y + self._trend(trend, mask)
 
     def _trend(self, x: Tensor, mask: Tensor | None) -> Tensor:
-        norm = self.trend_norm
-        if norm is None:
-            return self.trend(x)
-        x, mean, std = norm(x, mask=mask)
+        if self.trend_norm is None:
+            return over_time(x, self.trend)
+        x, mean, std = self.trend_norm(x, mask=mask)
         if self.interpolate:
-            return over_time(self.trend, x, scale=std)
-        if type(norm) is not InstanceNorm:
-            return norm.restore(self.trend(x), mean, std)
-        mean, std = norm._without_affine(mean, std)
-        return over_time(self.trend, x, scale=std, shift=mean)
+            return over_time(x, self.trend, scale=std)
+        return restored(x, self.trend, self.trend_norm, mean=mean, std=std)
 
     def _seasonal(self, x: Tensor) -> Tensor:
-        x = extended(x, self.padded_len)
-        levels: Any = list(self.levels)
-        if may_fuse(x) and (fused := _fused_levels(levels)) is not None:
-            splits, merges, (split_order, merge_order) = fused
-            x, skips, details = ops.wavelet_analysis(x, splits, update_first=split_order)
-            return ops.wavelet_synthesis(
-                self._attended(x), skips, details, merges, update_first=merge_order
-            )
-        kept = []
-        for level in levels:
-            x, *terms = level(x)
-            kept.append(terms)
-        x = self._attended(x)
-        for level, (skip, detail) in zip(reversed(levels), reversed(kept), strict=True):
-            x = level.merge(x + skip, detail)
-        return x
+        if len(self.levels) == 0:
+            return self._attended(x)
+        return through_levels(extended(x, self.padded_len), *self.levels, middle=self._attended)
 
     def _attended(self, x: Tensor) -> Tensor:
         """Each channel is a token."""
         tokens = through(x.mT.contiguous(), self.embedding)
-        tokens = self.encoder(dropout_at_any_size(tokens, self.dropout, self.training))
+        rate = rate_in_effect(self.dropout, self.training)
+        tokens = self.encoder(KernelMasks(tokens, rate > 0).drop(tokens, rate))
         return through(self.encoder_norm(tokens), self.unembedding).mT
-
-
-class _Level(nn.Module):
-    def __init__(self, channels: int, length: int, taps: int, form: str, upsample: int) -> None:
-        super().__init__()
-        authors = form == "authors"
-        self.analysis = Lifting(
-            channels,
-            kernel_size=taps,
-            filters="normalised" if authors else "tanh",
-            update_first=authors,
-            length=length,
-        )
-        self.skip = TimeLinear(length // 2, length // 2 * upsample)
-        self.detail = TimeLinear(length // 2, length // 2 * upsample)
-        self.synthesis = (
-            Lifting(channels, kernel_size=taps, filters="two-layer") if authors else None
-        )
-
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next level's input, and the two terms that `merge` will need."""
-        approximation, detail = (ops.instance_norm(half)[0] for half in self.analysis(x))
-        return approximation, self.skip(approximation), self.detail(detail)
-
-    def merge(self, approximation: Tensor, detail: Tensor) -> Tensor:
-        if self.synthesis is None:
-            return self.analysis.merge(approximation, detail, transposed=True)
-        return self.synthesis.merge(approximation, detail)
-
-
-def _fused_levels(
-    levels: list[Any],
-) -> tuple[list[ops.WaveletLevel], list[Any], tuple[bool, bool]] | None:
-    """The blocks' arguments, and each one's `update_first`. See Note [Standing in for modules]."""
-    splits, merges, orders = [], [], []
-    for level in levels:
-        if not is_plain(level, _Level):
-            return None
-        children = level._modules
-        analysis, own = children["analysis"], children.get("synthesis")
-        synthesis = analysis if own is None else own
-        skip, detail = affine(children["skip"], TimeLinear), affine(children["detail"], TimeLinear)
-        if (
-            skip is None
-            or detail is None
-            or not (is_plain(analysis, Lifting) and is_plain(synthesis, Lifting))
-        ):
-            return None
-        predict, update = analysis._filters()
-        splits.append(ops.WaveletLevel(predict, update, skip, detail))
-        merges.append(synthesis._filters(transposed=own is None))
-        orders.append((analysis.update_first, synthesis.update_first))
-    return (
-        (splits, merges, orders[0])
-        if orders and all(order == orders[0] for order in orders)
-        else None
-    )

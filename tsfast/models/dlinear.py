@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from tsfast import ops
+from tsfast._runtime.replay import replayed
 from tsfast.models._base import Forecaster
 from tsfast.nn import Decomposition
 from tsfast.nn.linear import TimeLinear, over_time
-from tsfast.replay import replayed
 
 
 class DLinear(Forecaster):
@@ -40,5 +40,5 @@ class DLinear(Forecaster):
         self._check_input(x)
         x, mean, std = ops.instance_norm(x) if self.normalise else (x, None, None)
         seasonal, trend = self.decomposition(x)
-        y = over_time(self.seasonal, seasonal)
-        return over_time(self.trend, trend, addend=y, scale=std, shift=mean)
+        y = over_time(seasonal, self.seasonal)
+        return over_time(trend, self.trend, addend=y, scale=std, shift=mean)

@@ -5,13 +5,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.checks import check_choice, check_int
+from tsfast._runtime.replay import replayed
 from tsfast.models._base import Forecaster
-from tsfast.nn._plain import is_plain, may_fuse, parameters, through
-from tsfast.ops._checks import check_choice, check_int
-from tsfast.reference.step_attention import attended
-from tsfast.replay import replayed
+from tsfast.nn.linear import through
+from tsfast.nn.step_attention import StepAttention, with_attention
 
-_ATTENTION_WIDTH = 8
+_StepAttention = StepAttention  # Pickles name it here.
 _LEAST_VARIANCE = 1e-4
 
 
@@ -70,7 +70,7 @@ class SCACD(Forecaster):
         self.decode_spread = nn.Linear(steps, steps, bias=False)
         self.latent_diagonal = nn.Parameter(torch.full((latent,), -3.0)) if learn_diagonal else None
         self.step_diagonal = nn.Parameter(torch.zeros(steps)) if learn_diagonal else None
-        self.attention = _StepAttention(steps, pred_len) if attention else None
+        self.attention = StepAttention(steps, pred_len) if attention else None
         self.register_buffer("spread", torch.ones(()))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -130,14 +130,9 @@ class SCACD(Forecaster):
         return centre, self._draw(y, factor, step_noise.unsqueeze(2), self.step_diagonal).squeeze(2)
 
     def _attended(self, centre: Tensor, draws: Tensor) -> Tensor:
-        layer = self.attention
-        if layer is None:
+        if self.attention is None:
             return draws[..., -self.pred_len :]
-        if may_fuse(draws) and is_plain(layer, _StepAttention):
-            return ops.step_attention(
-                draws, centre, *parameters(layer, "scales", "queries", "keys", "gain")
-            )
-        return draws[..., -self.pred_len :] + layer(centre, draws)
+        return with_attention(draws, self.attention, centre=centre, outputs=self.pred_len)
 
     def _draw(self, mean: Tensor, factor: Tensor, noise: Tensor, raw: Tensor | None) -> Tensor:
         diag = 1.0 if raw is None else F.softplus(raw) + _LEAST_VARIANCE
@@ -153,21 +148,3 @@ def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
         *(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, hidden), nn.GELU()),
         nn.Linear(hidden, outputs),
     )
-
-
-class _StepAttention(nn.Module):
-    """One head. A step's query and key are its value times a vector, plus its own embedding.
-
-    Both come from the forecast without noise, so all draws share one matrix of weights.
-    """
-
-    def __init__(self, steps: int, outputs: int) -> None:
-        super().__init__()
-        self.scales = nn.Parameter(torch.randn(2, _ATTENTION_WIDTH, 1) / 4)
-        self.queries = nn.Parameter(torch.randn(_ATTENTION_WIDTH, outputs) / 4)
-        self.keys = nn.Parameter(torch.randn(_ATTENTION_WIDTH, steps) / 4)
-        self.gain = nn.Parameter(torch.zeros(()))
-
-    def forward(self, centre: Tensor, draws: Tensor) -> Tensor:
-        """From `[series, 1, steps]` and `[series, draws, steps]` to `[series, draws, outputs]`."""
-        return self.gain * attended(draws, centre, self.scales, self.queries, self.keys)

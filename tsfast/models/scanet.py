@@ -1,19 +1,18 @@
 """SCA-Net (Wang et al. 2025), rebuilt from the paper's prose. docs/models.md lists the choices."""
 
-from typing import Any
-
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.checks import check_choice, check_int, check_weight
+from tsfast._runtime.replay import replayed
 from tsfast.models._base import Forecaster
 from tsfast.nn import FPCA, MSDC, AdaptiveDecomposition, Decomposition, TrendBlock
-from tsfast.nn._plain import affine, is_plain, may_fuse, through, weight_and_bias
 from tsfast.nn.convolution import TimeConvolution
+from tsfast.nn.decomposition import split_channels
 from tsfast.nn.lifting import extended
-from tsfast.nn.linear import TimeLinear, over_time
-from tsfast.ops._checks import check_choice, check_int, check_weight
-from tsfast.replay import replayed
+from tsfast.nn.linear import TimeLinear, over_time, through
+from tsfast.nn.seasonal_block import seasonal_block
 
 CALENDAR_FEATURES = 4
 
@@ -98,25 +97,7 @@ class SCANet(Forecaster):
         )
 
     def _block(self, seasonal: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The refined seasonal part, and the fusion of the trends that were taken out of it."""
-        splitting = _splitting(self.decomposition) if may_fuse(seasonal) else None
-        weights = (
-            None if splitting is None else _block_weights(self.fpca, self.msdc, self.trend_block)
-        )
-        if weights is not None and splitting is not None and self.msdc is not None:
-            return ops.seasonal_block(
-                seasonal,
-                weights,
-                **splitting,
-                dropout=self.msdc.dropout,
-                training=self.msdc.training,
-            )
-        trends = []
-        for layer in (self.fpca, self.msdc):
-            if layer is not None:
-                seasonal, trend = self.decomposition(seasonal + layer(seasonal))
-                trends.append(trend)
-        return seasonal, None if self.trend_block is None else self.trend_block(*trends)
+        return seasonal_block(seasonal, self.decomposition, self.fpca, self.msdc, self.trend_block)
 
     def _mixed(self, x: Tensor, calendar: Tensor | None, mean: Tensor, std: Tensor) -> Tensor:
         # The paper extends the trend by the input's mean. That is zero here, and adds nothing.
@@ -125,56 +106,17 @@ class SCANet(Forecaster):
         if self.calendar is not None and calendar is not None:
             shape = (*tokens.shape[:2], CALENDAR_FEATURES)
             check_weight("calendar", calendar, x, shape, "[batch, seq_len + pred_len, 4]")
-            tokens = tokens + self.calendar(calendar)
+            tokens = tokens + through(calendar, self.calendar)
         tokens, trend = self._block(tokens)
         y = through(tokens[:, self.seq_len :], self.head)
         y = y if trend is None else y + trend
-        return over_time(self.regression, first_trend, addend=y, scale=std, shift=mean)
+        return over_time(first_trend, self.regression, addend=y, scale=std, shift=mean)
 
     def _independent(self, x: Tensor, mean: Tensor, std: Tensor) -> Tensor:
-        seasonal, first_trend = self._split_each_channel(x)
+        seasonal, first_trend = split_channels(x, self.decomposition)
         seasonal = extended(seasonal, self.seq_len + self.stride).mT.flatten(0, 1)
         patches = seasonal.unfold(1, self.patch_len, self.stride)
         tokens, trend = self._block(through(patches, self.embedding))
         y = through((tokens if trend is None else tokens + trend).flatten(1), self.head)
         y = y.view(x.shape[0], self.channels, self.pred_len).mT
-        return over_time(self.regression, first_trend, addend=y, scale=std, shift=mean)
-
-    def _split_each_channel(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        splitting = _splitting(self.decomposition) if may_fuse(x) else None
-        if splitting is not None and "frequency" in splitting:
-            return ops.adaptive_decompose(x, **splitting, per_channel=True)
-        seasonal, trend = self.decomposition(x.mT.flatten(0, 1)[..., None])
-        return seasonal.reshape(x.mT.shape).mT, trend.reshape(x.mT.shape).mT
-
-
-def _splitting(layer: Any) -> dict[str, Any] | None:
-    """How `ops.seasonal_block` is to decompose. See Note [Standing in for modules]."""
-    if is_plain(layer, Decomposition):
-        return {"window": layer.window}
-    if is_plain(layer, AdaptiveDecomposition) and layer._is_fusable():
-        return {"frequency": layer.frequency}
-    return None
-
-
-def _block_weights(fpca: Any, msdc: Any, trends: Any) -> ops.SeasonalWeights | None:
-    """None for the ablations too, which run layer by layer."""
-    if not (is_plain(fpca, FPCA) and is_plain(msdc, MSDC) and is_plain(trends, TrendBlock)):
-        return None
-    stack = msdc.convolutions
-    if fpca.branches != "corrected" or not is_plain(stack, nn.Sequential) or len(stack) == 0:
-        return None
-    layers = [*stack, trends.projection]
-    if not all(is_plain(layer, TimeConvolution) for layer in layers):
-        return None
-    before, after = affine(fpca.before, nn.Linear), affine(fpca.after, nn.Linear)
-    maps: Any = [affine(layer, TimeLinear) for layer in trends.regressions]
-    if before is None or after is None or len(maps) != 2 or any(one is None for one in maps):
-        return None
-    *convolutions, projection = [
-        ops.Convolution(*weight_and_bias(layer), layer.dilation[0]) for layer in layers
-    ]
-    mix = ops.Affine(*weight_and_bias(fpca))
-    return ops.SeasonalWeights(
-        before, mix, after, tuple(convolutions), maps[0], maps[1], projection
-    )
+        return over_time(first_trend, self.regression, addend=y, scale=std, shift=mean)

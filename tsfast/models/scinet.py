@@ -4,12 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.checks import check_int, check_number
+from tsfast._runtime.replay import replayed
 from tsfast.models._base import Forecaster
 from tsfast.nn import SCITree
 from tsfast.nn.linear import TimeLinear, over_time
-from tsfast.ops._checks import check_int, check_number
 from tsfast.reference.time_linear import rescaled
-from tsfast.replay import replayed
 
 
 class SCINet(Forecaster):
@@ -100,11 +100,11 @@ class SCINet(Forecaster):
         *earlier, (last_tree, last_decoder) = zip(self.trees, self.decoders, strict=True)
         results, v = [], x
         for tree, decoder in earlier:
-            y = over_time(decoder, tree(v), skip=v if self.residual else None)
+            y = over_time(tree(v), decoder, skip=v if self.residual else None)
             results.append(rescaled(y, None, std, mean))
             v = torch.cat([x[:, -self.concat_len :], y], dim=1)
         skip = v if self.residual else None
-        return [*results, over_time(last_decoder, last_tree(v), skip=skip, scale=std, shift=mean)]
+        return [*results, over_time(last_tree(v), last_decoder, skip=skip, scale=std, shift=mean)]
 
     def forward(self, x: Tensor) -> Tensor:
         return self.forecasts(x)[-1]
@@ -122,4 +122,4 @@ class _LastSteps(nn.Module):
 def _sinusoids(length: int, channels: int) -> Tensor:
     """Sines and then cosines, at time scales from 1 to 10,000."""
     angles = torch.arange(length)[:, None] * torch.logspace(0, -4, (channels + 1) // 2)
-    return torch.cat([angles.sin(), angles.cos()], dim=1)[:, :channels]
+    return torch.cat([angles.sin(), angles.cos()], dim=1)[:, :channels].contiguous()

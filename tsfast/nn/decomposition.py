@@ -1,10 +1,13 @@
 """Seasonal and trend parts, by a fixed window or by each series' own period."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.ops._checks import check_choice, check_int, check_sequence
-from tsfast.reference.adaptive_decompose import FREQUENCIES, periods
+from tsfast._runtime.checks import check_choice, check_int, check_sequence
+from tsfast._runtime.gate import standing_in, unlike
+from tsfast.reference.adaptive_decompose import FREQUENCIES, each_channel, periods
 
 
 class Decomposition(nn.Module):
@@ -43,14 +46,35 @@ class AdaptiveDecomposition(nn.Module):
         return periods(x, self.frequency, self.per_sample)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if self._is_fusable():
-            return ops.adaptive_decompose(x, frequency=self.frequency)
-        return ops.decompose(x, self.periods(x))
-
-    def _is_fusable(self) -> bool:
-        """Whether `ops.adaptive_decompose` would find the same periods."""
-        own = type(self).periods is AdaptiveDecomposition.periods and "periods" not in self.__dict__
-        return self.per_sample and own
+        return _by_periods(x, self)
 
     def extra_repr(self) -> str:
         return f"frequency={self.frequency!r}, per_sample={self.per_sample}"
+
+
+def _fused(x: Tensor, layer: Any, per_channel: bool = False) -> Any:
+    if reason := unlike(AdaptiveDecomposition, layer):
+        return reason
+    check_sequence("x", x)
+    if layer.per_sample or x.shape[0] == 0:
+        return ops.adaptive_decompose(x, frequency=layer.frequency, per_channel=per_channel)
+    as_one = x.transpose(0, 1).flatten(1)[None]
+    seasonal, trend = (
+        part[0].unflatten(1, x.shape[::2]).transpose(0, 1).contiguous()
+        for part in ops.adaptive_decompose(as_one, frequency=layer.frequency)
+    )
+    return seasonal, trend
+
+
+@standing_in("adaptive decomposition", _fused)
+def _by_periods(x: Tensor, layer: AdaptiveDecomposition) -> tuple[Tensor, Tensor]:
+    return ops.decompose(x, layer.periods(x))
+
+
+def _fused_channels(x: Tensor, layer: Any) -> Any:
+    return _fused(x, layer, True) if unlike(Decomposition, layer) else layer(x)
+
+
+@standing_in("decomposition of each channel", _fused_channels)
+def split_channels(x: Tensor, layer: nn.Module) -> tuple[Tensor, Tensor]:
+    return each_channel(x, layer)

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.checks import check_choice, check_int, check_sequence
 from tsfast.nn._init import uniform
 from tsfast.nn.lifting import extended
-from tsfast.ops._checks import check_choice, check_int, check_sequence
+from tsfast.nn.linear import through
 from tsfast.reference.parity_spectral_mix import fourier_basis
+from tsfast.reference.seasonal_block import fpca
 
 # Each form's number of weights.
 BRANCHES = {"corrected": 3, "uncorrected": 2, "single": 1}
@@ -47,7 +49,12 @@ class FPCA(nn.Module):
                 f"got shape {list(x.shape)}"
             )
         mix = ops.parity_spectral_mix if self.branches == "corrected" else _mix_separately
-        return self.after(mix(self.before(x), self.weight, self.bias))
+        return fpca(
+            x,
+            lambda x: through(x, self.before),
+            lambda x: mix(x, self.weight, self.bias),
+            lambda x: through(x, self.after),
+        )
 
 
 def _mix_separately(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:

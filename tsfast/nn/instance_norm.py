@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.ops._checks import check_int, check_shape
+from tsfast._runtime.checks import check_int, check_shape
 
 
 class InstanceNorm(nn.Module):

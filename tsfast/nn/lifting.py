@@ -1,23 +1,17 @@
 """Learnable wavelets by the lifting scheme."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.checks import check_choice, check_int, check_sequence
 from tsfast.nn._init import uniform
-from tsfast.nn._plain import parameters
-from tsfast.ops._checks import check_choice, check_int, check_sequence
 from tsfast.ops.lifting import ACTIVATIONS
 from tsfast.reference.lifting import Filter
 
 FILTERS = (*ACTIVATIONS, "normalised", "two-layer")
-_EXTRA_PARAMETERS = {
-    "normalised": ("norm_weight", "norm_bias"),
-    "two-layer": ("second_weight", "second_bias"),
-}
 
 
 def extended(x: Tensor, length: int) -> Tensor:
@@ -45,13 +39,12 @@ class _Filter(nn.Module):
             self.second_bias = uniform(channels, fan_in=2)
 
     def spec(self, transposed: bool = False) -> Filter:
-        weight, *rest = parameters(self, "weight", "bias", *_EXTRA_PARAMETERS.get(self.kind, ()))
-        weight = weight.flip(-1) if transposed else weight
+        weight = self.weight.flip(-1) if transposed else self.weight
         if self.kind == "normalised":
-            return ops.NormalisedFilter(weight, *rest)
+            return ops.NormalisedFilter(weight, self.bias, self.norm_weight, self.norm_bias)
         if self.kind == "two-layer":
-            return ops.TwoLayerFilter(weight, *rest)
-        return ops.PlainFilter(weight, rest[0], self.kind)
+            return ops.TwoLayerFilter(weight, self.bias, self.second_weight, self.second_bias)
+        return ops.PlainFilter(weight, self.bias, self.kind)
 
     def extra_repr(self) -> str:
         return f"{self.kind!r}, kernel_size={self.weight.shape[-1]}"
@@ -89,8 +82,7 @@ class Lifting(nn.Module):
         return ops.lifting_split(x, *self._filters(), update_first=self.update_first)
 
     def _filters(self, transposed: bool = False) -> tuple[Filter, Filter]:
-        children: Any = self._modules
-        return children["predict"].spec(transposed), children["update"].spec(transposed)
+        return self.predict.spec(transposed), self.update.spec(transposed)
 
     def merge(self, approximation: Tensor, detail: Tensor, *, transposed: bool = False) -> Tensor:
         """With `transposed`, the convolutions are transposed ones, and this is no exact inverse."""

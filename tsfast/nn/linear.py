@@ -1,4 +1,4 @@
-"""Linear layers that act over time."""
+"""Linear layers, over time and over channels."""
 
 from typing import Any
 
@@ -8,10 +8,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.checks import check_int, check_sequence
+from tsfast._runtime.gate import obstacle, standing_in, unlike
+from tsfast._runtime.torch_private import parameters
+from tsfast._runtime.tracing import is_plain_tensor
 from tsfast.nn._init import uniform
-from tsfast.nn._plain import is_plain, may_fuse, weight_and_bias
-from tsfast.ops._checks import check_int, check_sequence
-from tsfast.reference.time_linear import rescaled
+from tsfast.nn.instance_norm import InstanceNorm
+from tsfast.reference.time_linear import by_cluster, rescaled
 
 
 class TimeLinear(nn.Linear):
@@ -29,8 +32,6 @@ class GroupedLinear(nn.Module):
     """
 
     assignment: Tensor
-    _order: Tensor
-    _places: Tensor
 
     def __init__(self, in_steps: int, out_steps: int, channels: int, *, clusters: int = 1) -> None:
         super().__init__()
@@ -41,14 +42,7 @@ class GroupedLinear(nn.Module):
         self.weight = uniform(clusters, out_steps, in_steps, fan_in=in_steps)
         self.bias = uniform(clusters, out_steps, fan_in=in_steps)
         self.register_buffer("assignment", torch.arange(channels) % clusters)
-        self._lay_out([channel % clusters for channel in range(channels)])
-
-    def _lay_out(self, assignment: list[int]) -> None:
-        order = sorted(range(len(assignment)), key=assignment.__getitem__)
-        places = sorted(range(len(order)), key=order.__getitem__)
-        self._sizes = [assignment.count(cluster) for cluster in range(len(self.weight))]
-        self.register_buffer("_order", self.assignment.new_tensor(order), persistent=False)
-        self.register_buffer("_places", self.assignment.new_tensor(places), persistent=False)
+        self.register_load_state_dict_post_hook(_check_assignment)
 
     def assign(self, assignment: Tensor) -> None:
         """Put channel c in cluster `assignment[c]`."""
@@ -59,15 +53,10 @@ class GroupedLinear(nn.Module):
                 f"{clusters - 1}; got {wanted}"
             )
         self.assignment.copy_(assignment)
-        self._lay_out([int(cluster) for cluster in wanted])
 
     def cluster(self, series: Tensor, *, seed: int = 0) -> None:
         """Group the channels of `series`, `[time, channels]`, by k-means."""
         self.assign(_k_means(_as_doubles(series).T, len(self.weight), seed))
-
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
-        self.assign(self.assignment)
 
     def forward(self, x: Tensor) -> Tensor:
         check_sequence("x", x)
@@ -76,37 +65,75 @@ class GroupedLinear(nn.Module):
             raise ValueError(
                 f"x must be [batch, {in_steps}, {len(self.assignment)}]; got shape {list(x.shape)}"
             )
-        if may_fuse(x):
-            return ops.time_linear(x, self.weight, self.bias, assignment=self.assignment)
-        groups = x.permute(2, 0, 1).index_select(0, self._order).split(self._sizes)
-        layers = zip(groups, self.weight.unbind(), self.bias.unbind(), strict=True)
-        y = torch.cat([F.linear(rows, weight, bias) for rows, weight, bias in layers])
-        return y.index_select(0, self._places).permute(1, 2, 0)
+        if obstacle(x) or not is_plain_tensor(self.weight):
+            return by_cluster(x, self.weight, self.bias, self.assignment)
+        return ops.time_linear(x, self.weight, self.bias, assignment=self.assignment)
 
 
+def _check_assignment(layer: GroupedLinear, _: Any) -> None:
+    layer.assign(layer.assignment)
+
+
+def affine(layer: Any) -> ops.Affine:
+    own = parameters(layer)  # A replica has none.
+    if "weight" in own and "bias" in own:
+        return ops.Affine(own["weight"], own["bias"])
+    return ops.Affine(layer.weight, layer.bias)
+
+
+def _fused_over_time(x: Tensor, layer: Any, **terms: Any) -> Tensor | str:
+    if not unlike(GroupedLinear, layer):
+        return ops.time_linear(x, *affine(layer), assignment=layer.assignment, **terms)
+    return unlike(TimeLinear, layer) or ops.time_linear(x, *affine(layer), **terms)
+
+
+@standing_in("map over time", _fused_over_time)
 def over_time(
-    layer: nn.Module,
     x: Tensor,
+    layer: Any,
     *,
-    skip: Tensor | None = None,
-    addend: Tensor | None = None,
-    scale: Tensor | None = None,
-    shift: Tensor | None = None,
+    skip: Any = None,
+    addend: Any = None,
+    scale: Any = None,
+    shift: Any = None,
 ) -> Tensor:
-    """`(layer(x + skip) + addend) * scale + shift`, as one op if the layer is one of these two."""
-    is_grouped = is_plain(layer, GroupedLinear)
-    if may_fuse(x) and (is_grouped or is_plain(layer, TimeLinear)):
-        assignment: Any = layer.assignment if is_grouped else None
-        return ops.time_linear(
-            x,
-            *weight_and_bias(layer),
-            assignment=assignment,
-            skip=skip,
-            addend=addend,
-            scale=scale,
-            shift=shift,
-        )
+    """`(layer(x + skip) + addend) * scale + shift`."""
     return rescaled(layer(x if skip is None else x + skip), addend, scale, shift)
+
+
+def _fused_restored(x: Tensor, layer: Any, norm: Any, *, mean: Tensor, std: Tensor) -> Tensor | str:
+    if reason := unlike(InstanceNorm, norm):
+        return reason
+    mean, std = norm._without_affine(mean, std)
+    return _fused_over_time(x, layer, scale=std, shift=mean)
+
+
+@standing_in("map over time and its norm", _fused_restored)
+def restored(x: Tensor, layer: Any, norm: Any, *, mean: Tensor, std: Tensor) -> Tensor:
+    return norm.restore(layer(x), mean, std)
+
+
+def _fused_dense(x: Tensor, *modules: Any) -> Tensor | str:
+    layers: list[ops.Dense] = []
+    for module in modules:
+        for part in (module,) if unlike(nn.Sequential, module) else module:
+            is_gelu = not unlike(nn.GELU, part) and part.approximate == "none"
+            if is_gelu and layers and layers[-1].activation == "identity":
+                layers[-1] = ops.Dense(layers[-1].weight, layers[-1].bias, "gelu")
+            elif reason := unlike(nn.Linear, part):
+                return reason
+            else:
+                layers.append(ops.Dense(*affine(part)))
+    if not layers:
+        return "it has no layer"
+    return ops.mlp(x, layers) if x.dim() == 3 else ops.mlp(x.unsqueeze(1), layers).squeeze(1)
+
+
+@standing_in("dense layers", _fused_dense)
+def through(x: Tensor, *modules: nn.Module) -> Tensor:
+    for module in modules:
+        x = module(x)
+    return x
 
 
 def _as_doubles(tensor: Tensor) -> np.ndarray:

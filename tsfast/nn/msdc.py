@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from tsfast import ops
+from tsfast._runtime.checks import check_int, check_number, check_sequence
+from tsfast._runtime.seed import rate_in_effect
 from tsfast.nn.convolution import TimeConvolution
-from tsfast.ops._checks import check_int, check_number
+from tsfast.ops.dropout import KernelMasks
+from tsfast.reference.seasonal_block import msdc
 
 
 class MSDC(nn.Module):
@@ -32,4 +34,6 @@ class MSDC(nn.Module):
         self.dropout = dropout
 
     def forward(self, x: Tensor) -> Tensor:
-        return ops.dropout(self.convolutions(x), self.dropout, training=self.training, gelu=True)
+        check_sequence("x", x)
+        rate = rate_in_effect(self.dropout, self.training)
+        return msdc(x, [self.convolutions], rate, KernelMasks(x, rate > 0))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.ops._checks import check_choice, check_int, check_number
+from tsfast._runtime.checks import check_choice, check_int, check_number
 from tsfast.ops.segment_shuffle import MAX_SEGMENTS
 from tsfast.reference.segment_shuffle import descending_order
 

@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast._runtime.checks import check_choice, check_int, check_number
 from tsfast.nn._init import uniform
-from tsfast.ops._checks import check_choice, check_int, check_number
 from tsfast.ops.sci_tree import COUPLINGS, SIGNS
 
 _MAX_LEVELS = 16

@@ -1,10 +1,13 @@
 """SCA-Net's trend fusion block."""
 
+from functools import partial
+
 from torch import Tensor, nn
 
+from tsfast._runtime.checks import check_int
 from tsfast.nn.convolution import TimeConvolution
-from tsfast.nn.linear import TimeLinear
-from tsfast.ops._checks import check_int
+from tsfast.nn.linear import TimeLinear, over_time
+from tsfast.reference.seasonal_block import fusion
 
 
 class TrendBlock(nn.Module):
@@ -30,5 +33,9 @@ class TrendBlock(nn.Module):
         """From `[batch, in_steps, in_channels]` each, to `[batch, out_steps, out_channels]`."""
         if len(trends) != len(self.regressions):
             raise ValueError(f"the block takes {len(self.regressions)} trends; got {len(trends)}")
-        first, *rest = (layer(t) for layer, t in zip(self.regressions, trends, strict=True))
-        return self.projection(sum(rest, start=first))
+        maps = [partial(_mapped, layer) for layer in self.regressions]
+        return fusion(trends, maps, self.projection)
+
+
+def _mapped(layer: nn.Module, x: Tensor, addend: Tensor | None) -> Tensor:
+    return over_time(x, layer, addend=addend)

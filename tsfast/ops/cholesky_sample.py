@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from tsfast import backends, reference
+from tsfast._runtime.checks import check_float, check_number, check_positive
+from tsfast._runtime.fused import FusedOp
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
+from tsfast._runtime.signatures import per_signature
 from tsfast.declarations.cholesky_sample import Arguments, Path
-from tsfast.ops._checks import check_float, check_number, check_positive
-from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._kernels import Buffer
-from tsfast.ops._signatures import per_signature
 from tsfast.reference.cholesky_sample import draws_with_jitter, jitter_for, report_failures
 
 __all__ = ["cholesky_sample", "covariance_sample"]

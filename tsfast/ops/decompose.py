@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from tsfast import reference
-from tsfast.declarations.decompose import Arguments
-from tsfast.ops._checks import (
+from tsfast._runtime.checks import (
     check_int,
     check_integers,
     check_mask,
     check_positive,
     check_sequence,
 )
-from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._kernels import Buffer
+from tsfast._runtime.fused import FusedOp
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
+from tsfast.declarations.decompose import Arguments
 
 __all__ = ["decompose"]
 

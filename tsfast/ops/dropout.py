@@ -7,17 +7,18 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast import backends, reference
-from tsfast.declarations._layout import Flat
+from tsfast._runtime import sizes
+from tsfast._runtime.checks import check_number, check_sequence
+from tsfast._runtime.fused import FusedOp
+from tsfast._runtime.op import Probe
+from tsfast._runtime.seed import check_seed, seed_tensor
+from tsfast._runtime.signatures import per_signature
+from tsfast.declarations import Flat
 from tsfast.declarations.dropout import Arguments
-from tsfast.ops._checks import check_number, check_sequence
-from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._seed import check_seed
-from tsfast.ops._signatures import per_signature
+from tsfast.reference.dropout import Masks
+from tsfast.reference.masks import seed_of_row
 
 __all__ = ["dropout"]
-
-# Below this size PyTorch's own dropout is done before Python reaches the kernel.
-_LEAST_FUSED_SIZE = 2048
 
 
 class _Dropout(FusedOp[Arguments]):
@@ -28,6 +29,10 @@ class _Dropout(FusedOp[Arguments]):
     def _select(self, args: Arguments, flat: Flat) -> str:
         """`dropout` has already left the calls without a seed to PyTorch."""
         return backends.select(self.name, args.x)
+
+    def check(self, args: Arguments) -> None:
+        check_sequence("x", args.x)
+        check_number("dropout", args.probability, 0, 1)
 
     def drops(self, args: Arguments) -> bool:
         return args.probability > 0
@@ -44,7 +49,7 @@ def _checked(x: Tensor, p: float, training: bool) -> tuple[float, bool]:
     """The probability in effect, and whether to leave the call to PyTorch."""
     check_sequence("x", x)
     check_number("dropout", p, 0, 1)
-    is_tiny = x.is_cpu and backends.is_free_to_choose() and x.numel() < _LEAST_FUSED_SIZE
+    is_tiny = x.is_cpu and sizes.prefer_pytorch("dropout without a seed", x)
     return p if training else 0.0, is_tiny or backends.would_choose_triton(x)
 
 
@@ -72,10 +77,20 @@ def dropout(
     return outputs[0]
 
 
-def dropout_at_any_size(x: Tensor, p: float, training: bool) -> Tensor:
-    """By the CPU kernel however small `x` is, so that a replay holds it and draws the same mask."""
-    if not x.is_cpu:
-        return dropout(x, p, training=training)
-    probability, _ = _checked(x, p, bool(training))
-    outputs = _OP(Arguments(x, probability, False)) if probability > 0 else [x]
-    return reference.dropout(x, p) if outputs is None else outputs[0]
+class KernelMasks(Masks):
+    """By the kernel at any size, so that layers draw what their block and a replay would.
+
+    Without a seed, PyTorch serves where it would in `dropout` on a GPU, or as the reference.
+    """
+
+    def __init__(self, x: Tensor, drops: bool, seed: int | None = None) -> None:
+        is_left = backends.would_choose_triton(x) or backends.explain(x)[0] == "reference"
+        self.is_fused = seed is not None or not is_left
+        super().__init__(seed_tensor(None, x) if drops and seed is None and not is_left else seed)
+
+    def drop(self, x: Tensor, rate: float, site: int = 0, gelu: bool = False) -> Tensor:
+        if self.is_fused and (rate or gelu):
+            seed = seed_of_row(self.seed, site) if rate else None
+            if (outputs := _OP(Arguments(x.flatten(1, -2), rate, gelu), seed)) is not None:
+                return outputs[0].view(x.shape)
+        return super().drop(x, rate, site, gelu)

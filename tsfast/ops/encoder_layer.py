@@ -5,10 +5,7 @@ from typing import Any, cast, get_args
 
 from torch import Tensor
 
-from tsfast import ops, reference
-from tsfast.declarations._layers import Affine, Nonlinearity
-from tsfast.declarations.encoder_layer import Arguments, EncoderWeights
-from tsfast.ops._checks import (
+from tsfast._runtime.checks import (
     check_affine,
     check_choice,
     check_int,
@@ -17,10 +14,15 @@ from tsfast.ops._checks import (
     check_record,
     check_sequence,
 )
-from tsfast.ops._fused import Block, Probe
-from tsfast.ops._seed import check_seed, rate_in_effect
-from tsfast.ops._signatures import per_signature
-from tsfast.reference.encoder_layer import composed
+from tsfast._runtime.fused import Block
+from tsfast._runtime.op import Probe
+from tsfast._runtime.seed import check_seed, rate_in_effect
+from tsfast._runtime.signatures import per_signature
+from tsfast.declarations import Affine, Nonlinearity
+from tsfast.declarations.encoder_layer import Arguments, EncoderWeights
+from tsfast.ops.dropout import KernelMasks
+from tsfast.reference.dropout import Masks
+from tsfast.reference.encoder_layer import Settings, composed
 
 __all__ = ["Affine", "EncoderWeights", "encoder_layer"]
 
@@ -58,24 +60,17 @@ class _EncoderLayer(Block[Arguments]):
         check_number("dropout", args.dropout, 0, 1)
         check_number("attention_dropout", args.attention_dropout, 0, 1)
 
-    def reference_is_faster(self, args: Arguments) -> bool:
-        """Where large products are all the work, or PyTorch's tiled attention gains more."""
-        batch, tokens, _ = args.x.shape
-        return tokens > (1024 if args.attention_dropout else 256) or (
-            args.weights.widen.weight.numel() >= 2**20 and batch * tokens >= 512
-        )
-
     def drops(self, args: Arguments) -> bool:
         return args.dropout > 0 or args.attention_dropout > 0
 
     def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
-        options = args.heads, args.activation, args.scale, args.causal, args.eps
-        rates = args.dropout, args.attention_dropout
-        return [
-            composed(
-                args.x, args.weights, *options, rates, seed, ops if seed is None else reference
-            )
-        ]
+        return [_composed(args, Masks(seed))]
+
+
+def _composed(args: Arguments, masks: Masks) -> Tensor:
+    rates = args.dropout, args.attention_dropout
+    settings = Settings(args.heads, *rates, args.activation, args.scale, args.causal)
+    return composed(args.x, args.weights, args.eps, settings, masks)
 
 
 _OP = _EncoderLayer()
@@ -115,7 +110,8 @@ def encoder_layer(
     )
     options = (cast(Nonlinearity, activation), _scale(x, heads, scale), bool(causal), eps)
     args = Arguments(x, weights, heads, *options, *rates)
-    return (_OP(args, seed) or _OP.reference(args, seed))[0]
+    outputs = _OP(args, seed)
+    return outputs[0] if outputs else _composed(args, KernelMasks(x, _OP.drops(args), seed))
 
 
 @per_signature

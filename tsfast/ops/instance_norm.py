@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from tsfast import reference
+from tsfast._runtime.checks import check_mask, check_number, check_sequence
+from tsfast._runtime.fused import FusedOp
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
 from tsfast.declarations.instance_norm import Arguments
-from tsfast.ops._checks import check_mask, check_number, check_sequence
-from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._kernels import Buffer
 
 __all__ = ["instance_norm"]
 

@@ -6,11 +6,12 @@ from typing import Any, cast
 from torch import Tensor
 
 from tsfast import reference
+from tsfast._runtime.checks import check_choice, check_sequence, check_shape, check_weight
+from tsfast._runtime.fused import FusedOp
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
 from tsfast.declarations import lifting as declared
 from tsfast.declarations.lifting import Arguments
-from tsfast.ops._checks import check_choice, check_sequence, check_shape, check_weight
-from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._kernels import Buffer
 from tsfast.reference.lifting import Filter, NormalisedFilter, PlainFilter, TwoLayerFilter
 
 __all__ = ["NormalisedFilter", "PlainFilter", "TwoLayerFilter", "lifting_merge", "lifting_split"]
@@ -29,7 +30,7 @@ class _Lifting(FusedOp[Arguments]):
 
     def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
         filters, first = (
-            (_public_filter(args.predict), _public_filter(args.update)),
+            (public_filter(args.predict), public_filter(args.update)),
             args.update_first,
         )
         if args.detail is None:
@@ -126,7 +127,7 @@ def declared_filter(name: str, spec: Filter) -> declared.Filter:
     )
 
 
-def _public_filter(spec: declared.Filter) -> Filter:
+def public_filter(spec: declared.Filter) -> Filter:
     if spec.kind in ACTIVATIONS:
         return PlainFilter(spec.weight, spec.bias, spec.kind)
     tensors: Any = spec[1:]

@@ -6,16 +6,12 @@ from typing import Any, cast, get_args
 from torch import Tensor
 
 from tsfast import reference
-from tsfast.declarations._layers import Affine, Nonlinearity
+from tsfast._runtime.checks import check_affine, check_choice, check_list, check_sequence
+from tsfast._runtime.fused import Block
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
+from tsfast.declarations import Affine, Nonlinearity
 from tsfast.declarations.mlp import Arguments, Dense
-from tsfast.ops._checks import (
-    check_affine,
-    check_choice,
-    check_list,
-    check_sequence,
-)
-from tsfast.ops._fused import Block, Probe
-from tsfast.ops._kernels import Buffer
 
 __all__ = ["Dense", "mlp"]
 
@@ -38,18 +34,11 @@ class _Mlp(Block[Arguments]):
             check_choice(f"layers[{i}].activation", layer.activation, get_args(Nonlinearity))
             width = layer.weight.shape[0]
 
-    def reference_is_faster(self, args: Arguments) -> bool:
-        """Where one large product is all the work: for many rows, or too few to share out."""
-        (batch, steps, _), largest = (
-            args.x.shape,
-            max([layer.weight.numel() for layer in args.layers]),
-        )
-        return largest >= 2**18 and (
-            batch * steps >= 256 or (largest >= 2**20 and batch * steps < 8)
-        )
-
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((*args.x.shape[:2], args.layers[-1].weight.shape[0]), args.x.dtype)]
+
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        return [reference.mlp(*args)]
 
 
 _OP = _Mlp()
@@ -57,5 +46,5 @@ _OP = _Mlp()
 
 def mlp(x: Tensor, layers: Sequence[Dense]) -> Tensor:
     """Apply each `Dense` layer in turn to the last axis of `x`, `[batch, steps, features]`."""
-    outputs = _OP(Arguments(x, cast(Any, layers)))
-    return reference.mlp(x, layers) if outputs is None else outputs[0]
+    args = Arguments(x, cast(Any, layers))
+    return (_OP(args) or _OP.reference(args))[0]

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from tsfast import reference
+from tsfast._runtime.checks import check_sequence, check_weight
+from tsfast._runtime.fused import FusedOp
+from tsfast._runtime.kernels import Buffer, Kernel, NamedCompiledKernel, PythonKernel
+from tsfast._runtime.op import Probe
+from tsfast._runtime.signatures import per_signature
+from tsfast._runtime.triton import TritonKernel, triton_module
 from tsfast.declarations import real_transform, spectral_product
 from tsfast.declarations.parity_spectral_mix import Arguments, Outputs
-from tsfast.ops._checks import check_sequence, check_weight
-from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._kernels import Buffer, Kernel, NamedCompiledKernel, PythonKernel
-from tsfast.ops._signatures import per_signature
-from tsfast.ops._triton import TritonKernel, triton_module
 from tsfast.reference.parity_spectral_mix import fourier_basis
 
 __all__ = ["parity_spectral_mix"]
@@ -26,12 +27,12 @@ MAX_PRODUCT_STEPS = 256
 
 
 @functools.lru_cache(maxsize=16)
-def _bases(half: int) -> list[Tensor]:
-    """For csrc/ops/real_transform.cpp: analysis and synthesis, each `[cos or sin, to, from]`."""
+def _bases(half: int) -> Tensor:
+    """For csrc/ops/real_transform.cpp: `[analysis or synthesis, cos or sin, to, from]`."""
     size = half // 2 + 1
     matrices = fourier_basis(half, torch.float32, torch.device("cpu"))
     analysis, synthesis = (matrix[:size].view(size, size, 2) for matrix in matrices)
-    return [analysis.permute(2, 1, 0).contiguous(), synthesis.permute(2, 0, 1).contiguous()]
+    return torch.stack([analysis.permute(2, 1, 0), synthesis.permute(2, 0, 1)]).contiguous()
 
 
 def _spectra_buffer(args: Arguments) -> Buffer:
@@ -84,7 +85,7 @@ class _Steps:
         pairs = x.detach().reshape(batch, length // 2, 2 * channels)
         rows = spectra.view(batch, 2 * channels, -1)
         if self._transform is not None and length <= 2 * MAX_PRODUCT_STEPS:
-            args = real_transform.Arguments(pairs, _bases(length // 2)[0], inverse=False)
+            args = real_transform.Arguments(pairs, _bases(length // 2), inverse=False)
             self._transform.forward(args, real_transform.Outputs(rows), ())
         else:
             torch.fft.rfft(pairs.mT.float(), out=torch.view_as_complex(rows.unflatten(2, (-1, 2))))
@@ -94,7 +95,7 @@ class _Steps:
         pairs = x.view(batch, length // 2, 2 * channels)
         rows = spectra.view(batch, 2 * channels, -1)
         if self._transform is not None and length <= 2 * MAX_PRODUCT_STEPS:
-            args = real_transform.Arguments(rows, _bases(length // 2)[1], inverse=True)
+            args = real_transform.Arguments(rows, _bases(length // 2), inverse=True)
             self._transform.forward(args, real_transform.Outputs(pairs), ())
         else:
             complex_rows = torch.view_as_complex(rows.unflatten(2, (-1, 2)))
@@ -119,6 +120,17 @@ class _ParitySpectralMix(FusedOp[Arguments]):
 
     def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
         return [reference.parity_spectral_mix(*args)]
+
+    def in_steps(self, args: Arguments, launch: Any) -> list[Tensor] | None:
+        """For a replay, which holds compiled kernels alone."""
+        (batch, length, channels), (shape, _) = args.x.shape, _spectra_buffer(args)
+        if length > 2 * MAX_PRODUCT_STEPS:
+            return None
+        pairs, bases = args.x.reshape(batch, -1, 2 * channels), _bases.__wrapped__(length // 2)
+        rows = launch("real_transform", [pairs, bases], [False], (batch, 2 * channels, shape[3]))
+        mixed = launch("spectral_product", [rows.view(shape), *args[1:]], [length // 2], shape)
+        y = launch("real_transform", [mixed.view(rows.shape), bases], [True], pairs.shape)
+        return [y.view(args.x.shape)]
 
 
 _OP = _ParitySpectralMix()

@@ -6,10 +6,17 @@ from typing import Any, cast, get_args
 from torch import Tensor
 
 from tsfast import reference
+from tsfast._runtime.checks import (
+    check_choice,
+    check_int,
+    check_number,
+    check_sequence,
+    check_weight,
+)
+from tsfast._runtime.fused import FusedOp
+from tsfast._runtime.op import Probe
+from tsfast._runtime.seed import check_seed, rate_in_effect
 from tsfast.declarations.sci_tree import Arguments, Coupling
-from tsfast.ops._checks import check_choice, check_int, check_number, check_sequence, check_weight
-from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._seed import check_seed, rate_in_effect
 
 __all__ = ["sci_tree"]
 

@@ -5,10 +5,7 @@ from typing import Any, cast, get_args
 
 from torch import Tensor
 
-from tsfast import ops
-from tsfast.declarations._layers import Affine, Frequency
-from tsfast.declarations.seasonal_block import Arguments, Convolution, SeasonalWeights
-from tsfast.ops._checks import (
+from tsfast._runtime.checks import (
     check_affine,
     check_choice,
     check_int,
@@ -17,14 +14,20 @@ from tsfast.ops._checks import (
     check_record,
     check_sequence,
 )
-from tsfast.ops._fused import Block, Probe
-from tsfast.ops._kernels import Buffer
-from tsfast.ops._seed import check_seed, rate_in_effect
-from tsfast.ops.adaptive_decompose import MAX_PRODUCT_STEPS
-from tsfast.ops.decompose import MAX_WINDOW
-from tsfast.ops.parity_spectral_mix import check_mix
-from tsfast.ops.time_convolution import check_convolution
-from tsfast.reference.seasonal_block import composed
+from tsfast._runtime.fused import Block
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
+from tsfast._runtime.seed import check_seed, rate_in_effect
+from tsfast.declarations import Affine, Frequency
+from tsfast.declarations.seasonal_block import Arguments, Convolution, SeasonalWeights
+from tsfast.ops.adaptive_decompose import adaptive_decompose
+from tsfast.ops.decompose import MAX_WINDOW, decompose
+from tsfast.ops.dropout import KernelMasks
+from tsfast.ops.parity_spectral_mix import check_mix, parity_spectral_mix
+from tsfast.ops.time_convolution import check_convolution, time_convolution
+from tsfast.ops.time_linear import time_linear
+from tsfast.reference.dropout import Masks
+from tsfast.reference.seasonal_block import Parts, composed
 
 __all__ = ["Convolution", "SeasonalWeights", "seasonal_block"]
 
@@ -70,10 +73,6 @@ class _SeasonalBlock(Block[Arguments]):
     def drops(self, args: Arguments) -> bool:
         return args.dropout > 0
 
-    def reference_is_faster(self, args: Arguments) -> bool:
-        """The kernel lays the mixing weights out anew on each call, and transforms by products."""
-        return args.weights.mix.weight.numel() > 2**19 or args.x.shape[1] > MAX_PRODUCT_STEPS
-
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         x, weights = args.x, args.weights
         trend = (
@@ -83,8 +82,12 @@ class _SeasonalBlock(Block[Arguments]):
         )
         return [(x.shape, x.dtype), (trend, x.dtype)]
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        return composed(*args[:5], Masks(seed), Parts())
+
 
 _OP = _SeasonalBlock()
+_PARTS = Parts(adaptive_decompose, decompose, parity_spectral_mix, time_convolution, time_linear)
 
 
 def seasonal_block(
@@ -111,7 +114,6 @@ def seasonal_block(
     if window is not None:
         check_int("window", window, most=MAX_WINDOW)
     rate = rate_in_effect(dropout, training)
-    outputs = _OP(Arguments(x, weights, cast(Frequency, frequency), window or 0, rate), seed)
-    if outputs is None:
-        return composed(x, weights, frequency, window, rate, seed, ops)
+    args = Arguments(x, weights, cast(Frequency, frequency), window or 0, rate)
+    outputs = _OP(args, seed) or composed(*args[:5], KernelMasks(x, rate > 0, seed), _PARTS)
     return outputs[0], outputs[1]

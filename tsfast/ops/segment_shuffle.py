@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from tsfast import reference
+from tsfast._runtime.checks import check_int, check_number, check_sequence, check_weight
+from tsfast._runtime.fused import FusedOp
+from tsfast._runtime.op import Probe
+from tsfast._runtime.signatures import per_signature
 from tsfast.declarations.segment_shuffle import Arguments
-from tsfast.ops._checks import check_int, check_number, check_sequence, check_weight
-from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._signatures import per_signature
 
 __all__ = ["segment_shuffle"]
 

@@ -1,17 +1,15 @@
 """SCACD's attention over the steps, without its matrix in memory."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from tsfast import reference
+from tsfast._runtime.checks import check_float, check_sequence, check_shape, check_weight
+from tsfast._runtime.fused import Block
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
 from tsfast.declarations.step_attention import Arguments
-from tsfast.ops._checks import (
-    check_float,
-    check_sequence,
-    check_shape,
-    check_weight,
-)
-from tsfast.ops._fused import Block, Probe
-from tsfast.ops._kernels import Buffer
 
 __all__ = ["step_attention"]
 
@@ -43,6 +41,9 @@ class _StepAttention(Block[Arguments]):
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((*args.draws.shape[:2], args.queries.shape[1]), args.draws.dtype)]
 
+    def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        return [reference.step_attention(*args)]
+
 
 _OP = _StepAttention()
 
@@ -60,5 +61,4 @@ def step_attention(
         scales, queries, keys: `[2, width, 1]`, `[width, outputs]` and `[width, steps]`.
     """
     args = Arguments(draws, centre, scales, queries, keys, gain)
-    outputs = _OP(args)
-    return reference.step_attention(*args) if outputs is None else outputs[0]
+    return (_OP(args) or _OP.reference(args))[0]

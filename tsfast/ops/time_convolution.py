@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from tsfast import reference
+from tsfast._runtime.checks import check_int, check_sequence, check_weight
+from tsfast._runtime.fused import FusedOp
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
 from tsfast.declarations.time_convolution import Arguments
-from tsfast.ops._checks import check_int, check_sequence, check_weight
-from tsfast.ops._fused import FusedOp, Probe
-from tsfast.ops._kernels import Buffer
 
 __all__ = ["time_convolution"]
 
@@ -41,15 +42,6 @@ class _TimeConvolution(FusedOp[Arguments]):
     def check(self, args: Arguments) -> None:
         check_sequence("x", args.x)
         check_convolution(*args)
-
-    def reference_is_faster(self, args: Arguments) -> bool:
-        """Where oneDNN's products win, or a few rows do not repay packing the weights.
-
-        With one vector of maps or less, the kernel gains only the cost of PyTorch's calls.
-        """
-        (batch, length, channels), maps = args.x.shape, args.weight.shape[0]
-        size, rows = maps * channels, batch * length
-        return size >= 384**2 or (size >= 128**2 and rows < 128) or (maps <= 8 and rows >= 2**14)
 
     def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
         return [reference.time_convolution(*args[:3], dilation=args.dilation)]

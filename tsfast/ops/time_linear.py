@@ -6,15 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from tsfast import reference
+from tsfast._runtime.checks import check_integers, check_sequence, check_weight
+from tsfast._runtime.fused import Block
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
+from tsfast._runtime.tracing import may_read_back
 from tsfast.declarations.time_linear import Arguments
-from tsfast.ops._checks import (
-    check_integers,
-    check_sequence,
-    check_weight,
-)
-from tsfast.ops._fused import Block, Probe
-from tsfast.ops._kernels import Buffer
-from tsfast.reference._tracing import may_read_back
 
 __all__ = ["time_linear"]
 
@@ -63,12 +60,6 @@ class _TimeLinear(Block[Arguments]):
                 raise ValueError(
                     f"assignment must hold clusters from 0 to {clusters - 1}; got {used}"
                 )
-
-    def reference_is_faster(self, args: Arguments) -> bool:
-        """Where the product is all the work, or one thread would have all of a large one."""
-        size = args.weight.shape[-2] * args.weight.shape[-1]
-        is_large = size >= 400_000 or (size * args.x.shape[2] >= 2**22 and args.x.shape[0] == 1)
-        return args.assignment is None and is_large
 
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((args.x.shape[0], args.weight.shape[-2], args.x.shape[2]), args.x.dtype)]

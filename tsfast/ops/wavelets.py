@@ -5,20 +5,24 @@ from typing import Any
 
 from torch import Tensor
 
-from tsfast import ops
+from tsfast import reference
+from tsfast._runtime.checks import check_affine, check_list, check_sequence, check_weight
+from tsfast._runtime.fused import Block
+from tsfast._runtime.kernels import Buffer
+from tsfast._runtime.op import Probe
+from tsfast._runtime.signatures import per_signature
+from tsfast.declarations import Affine
 from tsfast.declarations import wavelet_analysis as analysis
 from tsfast.declarations import wavelet_synthesis as synthesis
-from tsfast.declarations._layers import Affine
-from tsfast.ops._checks import (
-    check_affine,
-    check_list,
-    check_sequence,
-    check_weight,
+from tsfast.ops.instance_norm import instance_norm
+from tsfast.ops.lifting import (
+    check_filter,
+    declared_filter,
+    lifting_merge,
+    lifting_split,
+    public_filter,
 )
-from tsfast.ops._fused import Block, Probe
-from tsfast.ops._kernels import Buffer
-from tsfast.ops._signatures import per_signature
-from tsfast.ops.lifting import check_filter, declared_filter
+from tsfast.ops.time_linear import time_linear
 from tsfast.reference.lifting import Filter, PlainFilter
 from tsfast.reference.wavelets import WaveletLevel, composed_analysis, composed_synthesis
 
@@ -61,6 +65,11 @@ class _WaveletAnalysis(Block[analysis.Arguments]):
         lengths = (length // 2 ** len(args.levels), mapped, mapped)
         return [((batch, channels, steps), args.x.dtype) for steps in lengths]
 
+    def reference(self, args: analysis.Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        levels = [WaveletLevel(*_filters(own), own.skip, own.detail) for own in args.levels]
+        outputs = reference.wavelet_analysis(args.x, levels, update_first=args.update_first)
+        return [y.mT for y in outputs]
+
 
 class _WaveletSynthesis(Block[synthesis.Arguments]):
     name = declared_in = "wavelet_synthesis"
@@ -76,6 +85,15 @@ class _WaveletSynthesis(Block[synthesis.Arguments]):
     def output_buffers(self, args: synthesis.Arguments) -> list[Buffer]:
         batch, channels, steps = args.approximation.shape
         return [((batch, channels, steps * 2 ** len(args.levels)), args.approximation.dtype)]
+
+    def reference(self, args: synthesis.Arguments, seed: int | None = None) -> Sequence[Tensor]:
+        parts = args.approximation.mT, args.skips.mT, args.details.mT
+        filters = [_filters(level) for level in args.levels]
+        return [reference.wavelet_synthesis(*parts, filters, update_first=args.update_first).mT]
+
+
+def _filters(level: Any) -> tuple[Filter, Filter]:
+    return public_filter(level.predict), public_filter(level.update)
 
 
 _ANALYSIS, _SYNTHESIS = _WaveletAnalysis(), _WaveletSynthesis()
@@ -99,7 +117,9 @@ def wavelet_analysis(
     ]
     outputs = _ANALYSIS(analysis.Arguments(x, tuple(declared), bool(update_first)))
     if outputs is None:
-        return composed_analysis(x, levels, update_first, ops)
+        return composed_analysis(
+            x, levels, update_first, (lifting_split, instance_norm, time_linear)
+        )
     return outputs[0].mT, outputs[1].mT, outputs[2].mT
 
 
@@ -125,7 +145,9 @@ def wavelet_synthesis(
     parts = approximation.mT, skips.mT, details.mT
     outputs = _SYNTHESIS(synthesis.Arguments(*parts, tuple(declared), bool(update_first)))
     if outputs is None:
-        return composed_synthesis(approximation, skips, details, filters, update_first, ops)
+        return composed_synthesis(
+            approximation, skips, details, filters, update_first, lifting_merge
+        )
     return outputs[0].mT
 
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from tsfast._discovery import export_modules
+from tsfast._runtime.discovery import export_modules
 
 if TYPE_CHECKING:  # Type checkers cannot run the search. Nothing else depends on this list.
     from tsfast.reference.adaptive_decompose import *

@@ -3,7 +3,7 @@
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast.reference._tracing import is_compiling, may_be_transformed
+from tsfast._runtime.tracing import is_compiling, may_be_transformed
 
 
 def layer_norm(x: Tensor, weight: Tensor, bias: Tensor | None, eps: float = 1e-5) -> Tensor:

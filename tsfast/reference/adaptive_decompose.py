@@ -1,19 +1,22 @@
 """The decomposition by each series' own period in plain PyTorch."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tsfast import reference
+from tsfast._runtime.tracing import is_exporting_to_onnx
 from tsfast.reference._precision import accumulates_in_float32
-from tsfast.reference._tracing import is_exporting_to_onnx
+from tsfast.reference.decompose import decompose
 from tsfast.reference.parity_spectral_mix import fourier_basis
 
 __all__ = ["adaptive_decompose"]
 
 # Which of the strongest frequencies give the period.
 FREQUENCIES = {"first": (0,), "second": (1,), "third": (2,), "mean": (0, 1, 2)}
+# Strengths this close, as a share of the greatest, count as equal. Rounding would decide otherwise.
+_TIE = 1e-4
 
 
 def _amplitudes(x: Tensor) -> Tensor:
@@ -38,29 +41,37 @@ def periods(x: Tensor, frequency: str, per_sample: bool = True) -> Tensor:
     strength = _amplitudes(x.detach())
     if not per_sample:
         strength = strength.mean(0, keepdim=True).expand_as(strength)
-    # Of equal amplitudes argmax takes the first, which is the longest period.
     ranks = [min(rank, length // 2 - 1) for rank in FREQUENCIES[frequency]]
-    strongest = [strength.argmax(1, keepdim=True)]
-    for _ in range(max(ranks)):
-        strength = strength.scatter(1, strongest[-1], -1.0)
-        strongest.append(strength.argmax(1, keepdim=True))
+    peak = strength.amax(1, keepdim=True)
+    strongest: list[Tensor] = []
+    slack = _TIE * peak.where(peak < torch.inf, 0.0)
+    for rank in range(max(ranks) + 1):
+        if rank:
+            strength = strength.scatter(1, strongest[-1], -torch.inf)
+            peak = strength.amax(1, keepdim=True)
+        # Of equal strengths argmax takes the first, which is the longest period.
+        strongest.append((strength >= peak - slack).float().argmax(1, keepdim=True))
     whole = torch.full_like(strongest[0], length)
     found = [(whole // (strongest[rank] + 1))[:, 0] for rank in ranks]
     return found[0] if len(ranks) == 1 else torch.stack(found).sum(0) // len(ranks)
 
 
-@accumulates_in_float32
-def composed(x: Tensor, frequency: str, per_channel: bool, ops: Any) -> tuple[Tensor, Tensor]:
-    """On the `decompose` of `ops`, which is `tsfast.ops` or `tsfast.reference`."""
-    if not per_channel:
-        return ops.decompose(x, periods(x, frequency))
-    series = x.mT.flatten(0, 1)[..., None]
-    seasonal, trend = ops.decompose(series, periods(series, frequency))
+def each_channel(x: Tensor, split: Callable[[Tensor], Any]) -> tuple[Tensor, Tensor]:
+    """Split each channel as a sample of its own."""
+    seasonal, trend = split(x.mT.flatten(0, 1)[..., None])
     return seasonal.reshape(x.mT.shape).mT, trend.reshape(x.mT.shape).mT
+
+
+@accumulates_in_float32
+def composed(x: Tensor, frequency: str, per_channel: bool, by_window: Any) -> tuple[Tensor, Tensor]:
+    def split(x: Tensor) -> tuple[Tensor, Tensor]:
+        return by_window(x, periods(x, frequency))
+
+    return each_channel(x, split) if per_channel else split(x)
 
 
 def adaptive_decompose(
     x: Tensor, *, frequency: str = "first", per_channel: bool = False
 ) -> tuple[Tensor, Tensor]:
     """See `tsfast.ops.adaptive_decompose`."""
-    return composed(x, frequency, per_channel, reference)
+    return composed(x, frequency, per_channel, decompose)

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tsfast._runtime.tracing import is_exporting_to_onnx, may_read_back
 from tsfast.reference._precision import accumulates_in_float32
-from tsfast.reference._tracing import is_exporting_to_onnx, may_read_back
 
 __all__ = ["cholesky_sample", "covariance_sample"]
 

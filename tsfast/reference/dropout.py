@@ -1,12 +1,27 @@
 """Dropout, with an optional GELU before it, in plain PyTorch."""
 
+from typing import Any
+
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast.reference._mask import seeded_dropout
 from tsfast.reference._precision import accumulates_in_float32
+from tsfast.reference.masks import seeded_dropout
 
 __all__ = ["dropout"]
+
+
+class Masks:
+    """The dropouts of one block. With a seed, each site has the mask that the kernels give it."""
+
+    def __init__(self, seed: Any) -> None:
+        self.seed = seed
+
+    def drop(self, x: Tensor, rate: float, site: int = 0, gelu: bool = False) -> Tensor:
+        x = F.gelu(x) if gelu else x
+        if self.seed is None or rate == 0:
+            return F.dropout(x, rate)
+        return seeded_dropout(x.flatten(1)[:, None], rate, self.seed, site).view(x.shape)
 
 
 @accumulates_in_float32
@@ -14,7 +29,4 @@ def dropout(
     x: Tensor, p: float, *, training: bool = True, gelu: bool = False, seed: int | None = None
 ) -> Tensor:
     """See `tsfast.ops.dropout`."""
-    x = F.gelu(x) if gelu else x
-    if seed is None or not training:
-        return F.dropout(x, p, training)
-    return seeded_dropout(x.flatten(1)[:, None], p, seed).view(x.shape)
+    return Masks(seed).drop(x, p if training else 0.0, gelu=gelu)

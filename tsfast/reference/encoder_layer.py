@@ -1,20 +1,22 @@
 """A post-norm Transformer encoder layer in plain PyTorch."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast import reference
+from tsfast._runtime.tracing import may_be_transformed
 from tsfast.declarations.encoder_layer import EncoderWeights
-from tsfast.reference._mask import seeded_dropout
 from tsfast.reference._norm import layer_norm
 from tsfast.reference._precision import accumulates_in_float32
-from tsfast.reference._tracing import may_be_transformed
+from tsfast.reference.dropout import Masks
 from tsfast.reference.mlp import activated
 
 __all__ = ["encoder_layer"]
+
+Layer = Callable[[Tensor], Tensor]
 
 # Each dropout's own mask.
 _AFTER_ATTENTION, _HIDDEN, _AFTER_HIDDEN, _WEIGHTS = range(4)
@@ -22,16 +24,31 @@ _AFTER_ATTENTION, _HIDDEN, _AFTER_HIDDEN, _WEIGHTS = range(4)
 _FEW_TOKENS = 32
 
 
-def _masked(x: Tensor, probability: float, seed: int, site: int) -> Tensor:
-    return seeded_dropout(x.flatten(1)[:, None], probability, seed, site).view(x.shape)
+class Layers(NamedTuple):
+    project: Layer  # To the queries, the keys and the values, in a row.
+    output: Layer
+    first_norm: Layer
+    widen: Layer
+    narrow: Layer
+    second_norm: Layer
 
 
-def _attention(
-    packed: Tensor, heads: int, scale: float | None, causal: bool, rate: float, seed: int | None
-) -> Tensor:
+class Settings(NamedTuple):
+    heads: int
+    rate: float
+    attention_rate: float
+    activation: str = "gelu"
+    scale: float | None = None
+    causal: bool = False
+    few_tokens: int = 0  # With more, PyTorch's fused attention may serve.
+
+
+def _attention(packed: Tensor, settings: Settings, masks: Masks) -> Tensor:
+    heads, _, rate, _, scale, causal, few_tokens = settings
     tokens, width = packed.shape[1], packed.shape[2] // (3 * heads)
     query, key, value = packed.unflatten(2, (3, heads, width)).permute(2, 0, 3, 1, 4).unbind()
-    if seed is None and tokens > _FEW_TOKENS and not may_be_transformed():
+    is_masked = isinstance(masks.seed, int) or (masks.seed is not None and rate > 0)
+    if tokens > few_tokens and not is_masked and not may_be_transformed():
         attended = F.scaled_dot_product_attention(
             query, key, value, None, rate, causal, scale=scale
         )
@@ -41,41 +58,39 @@ def _attention(
             later = torch.ones(tokens, tokens, dtype=torch.bool, device=packed.device).triu(1)
             logits = logits.masked_fill(later, -torch.inf)
         weights = logits.softmax(-1)
-        if seed is None or rate == 0:
-            attended = F.dropout(weights, rate) @ value
+        if is_masked:
+            attended = masks.drop(weights.mT, rate, _WEIGHTS).mT @ value
         else:
-            attended = _masked(weights.mT, rate, seed, _WEIGHTS).mT @ value
+            attended = F.dropout(weights, rate) @ value
     return attended.transpose(1, 2).flatten(2)
+
+
+def encoded(x: Tensor, layers: Layers, settings: Settings, masks: Masks) -> Tensor:
+    rate, is_gelu = settings.rate, settings.activation == "gelu"
+    attended = layers.output(_attention(layers.project(x), settings, masks))
+    x = layers.first_norm(x + masks.drop(attended, rate, _AFTER_ATTENTION))
+    hidden = activated(layers.widen(x), "identity" if is_gelu else settings.activation)
+    hidden = layers.narrow(masks.drop(hidden, rate, _HIDDEN, gelu=is_gelu))
+    return layers.second_norm(x + masks.drop(hidden, rate, _AFTER_HIDDEN))
 
 
 @accumulates_in_float32
 def composed(
-    x: Tensor,
-    weights: EncoderWeights,
-    heads: int,
-    activation: str,
-    scale: float | None,
-    causal: bool,
-    eps: float,
-    rates: tuple[float, float],
-    seed: int | None,
-    ops: Any,
+    x: Tensor, weights: EncoderWeights, eps: float, settings: Settings, masks: Masks
 ) -> Tensor:
-    """On the dropout of `ops`, which is `tsfast.ops` or `tsfast.reference`."""
-    rate, attention_rate = rates
+    def project(x: Tensor) -> Tensor:
+        parts = [F.linear(x, *layer) for layer in weights.projections]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
 
-    def dropped(x: Tensor, site: int) -> Tensor:
-        return ops.dropout(x, rate) if seed is None or rate == 0 else _masked(x, rate, seed, site)
-
-    parts = [F.linear(x, *layer) for layer in weights.projections]
-    packed = parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
-    attended = F.linear(
-        _attention(packed, heads, scale, causal, attention_rate, seed), *weights.output
+    layers = Layers(
+        project,
+        lambda x: F.linear(x, *weights.output),
+        lambda x: layer_norm(x, *weights.first_norm, eps),
+        lambda x: F.linear(x, *weights.widen),
+        lambda x: F.linear(x, *weights.narrow),
+        lambda x: layer_norm(x, *weights.second_norm, eps),
     )
-    x = layer_norm(x + dropped(attended, _AFTER_ATTENTION), *weights.first_norm, eps)
-    hidden = dropped(activated(F.linear(x, *weights.widen), activation), _HIDDEN)
-    x = x + dropped(F.linear(hidden, *weights.narrow), _AFTER_HIDDEN)
-    return layer_norm(x, *weights.second_norm, eps)
+    return encoded(x, layers, Settings(*settings[:-1], _FEW_TOKENS), masks)
 
 
 def encoder_layer(
@@ -94,4 +109,5 @@ def encoder_layer(
 ) -> Tensor:
     """See `tsfast.ops.encoder_layer`."""
     rates = (dropout, attention_dropout) if training else (0.0, 0.0)
-    return composed(x, weights, heads, activation, scale, causal, eps, rates, seed, reference)
+    settings = Settings(heads, *rates, activation, scale, causal)
+    return composed(x, weights, eps, settings, Masks(seed))

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsfast._runtime.tracing import is_exporting_to_onnx
 from tsfast.reference._precision import accumulates_in_float32
-from tsfast.reference._tracing import is_exporting_to_onnx
 
 __all__ = ["parity_spectral_mix"]
 
@@ -32,7 +32,7 @@ def _corrected(even: Tensor, odd: Tensor, mean: Tensor) -> Tensor:
 def _mix(pairs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """`pairs` is `[batch, time / 2, parity, heads, width]`, and so is the result."""
     even, odd = torch.fft.rfft(pairs, dim=1).unbind(2)
-    weight, bias = (torch.view_as_complex(tensor.contiguous()) for tensor in (weight, bias))
+    weight, bias = (torch.complex(*tensor.unbind(-1)) for tensor in (weight, bias))
     # Frequencies lead, so that the batched product reads dense matrices.
     spectra = torch.stack([even, odd, (even + odd) / 2]).permute(0, 3, 2, 1, 4).contiguous()
     mixed = spectra @ weight.permute(0, 1, 4, 2, 3).contiguous() + bias.mT[..., None, :]

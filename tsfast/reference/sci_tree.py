@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast.reference._mask import seeded_dropout
 from tsfast.reference._precision import accumulates_in_float32
+from tsfast.reference.masks import seeded_dropout
 
 __all__ = ["sci_tree"]
 

@@ -1,46 +1,95 @@
 """SCA-Net's seasonal block and the fusion of its trends in plain PyTorch."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast import reference
 from tsfast.declarations.seasonal_block import Convolution, SeasonalWeights
 from tsfast.reference._precision import accumulates_in_float32
+from tsfast.reference.adaptive_decompose import adaptive_decompose
+from tsfast.reference.decompose import decompose
+from tsfast.reference.dropout import Masks
+from tsfast.reference.parity_spectral_mix import parity_spectral_mix
+from tsfast.reference.time_convolution import time_convolution
+from tsfast.reference.time_linear import time_linear
 
 __all__ = ["seasonal_block"]
+
+Layer = Callable[..., Any]
+
+
+class Parts(NamedTuple):
+    """The ops that the block is made of, or their references."""
+
+    adaptive_decompose: Layer = adaptive_decompose
+    decompose: Layer = decompose
+    parity_spectral_mix: Layer = parity_spectral_mix
+    time_convolution: Layer = time_convolution
+    time_linear: Layer = time_linear
+
+
+def fpca(x: Tensor, before: Layer, mix: Layer, after: Layer) -> Tensor:
+    return after(mix(before(x)))
+
+
+def msdc(x: Tensor, convolutions: Sequence[Layer], rate: float, masks: Masks) -> Tensor:
+    for convolution in convolutions:
+        x = convolution(x)
+    return masks.drop(x, rate, gelu=True)
+
+
+def fusion(trends: Sequence[Tensor], maps: Sequence[Layer], projection: Layer) -> Tensor:
+    total = None
+    for trend, linear in zip(trends, maps, strict=True):
+        total = linear(trend, addend=total)
+    return projection(total)
+
+
+def refined(x: Tensor, layers: Sequence[Layer], split: Layer, fuse: Any) -> tuple[Tensor, Any]:
+    trends = []
+    for layer in layers:
+        x, trend = split(x + layer(x))
+        trends.append(trend)
+    return x, None if fuse is None else fuse(*trends)
 
 
 @accumulates_in_float32
 def composed(
     x: Tensor,
-    weights: SeasonalWeights,
+    w: SeasonalWeights,
     frequency: str,
-    window: int | None,
+    window: int,
     rate: float,
-    seed: int | None,
-    ops: Any,
+    masks: Masks,
+    ops: Parts,
 ) -> tuple[Tensor, Tensor]:
-    """On the parts of `ops`, which is `tsfast.ops` or `tsfast.reference`."""
+    """A `window` of 0 asks for each sample's period."""
 
     def split(x: Tensor) -> tuple[Tensor, Tensor]:
-        if window is None:
-            return ops.adaptive_decompose(x, frequency=frequency)
-        return ops.decompose(x, window)
+        return (
+            ops.decompose(x, window) if window else ops.adaptive_decompose(x, frequency=frequency)
+        )
 
-    def convolved(x: Tensor, layer: Convolution) -> Tensor:
-        return ops.time_convolution(x, layer.weight, layer.bias, dilation=layer.dilation)
+    def bound(function: Layer, weights: Any) -> Layer:
+        return lambda x, **options: function(x, *weights, **options)
 
-    mixed = ops.parity_spectral_mix(F.linear(x, *weights.before), *weights.mix)
-    x, first = split(x + F.linear(mixed, *weights.after))
-    y = x
-    for layer in weights.convolutions:
-        y = convolved(y, layer)
-    x, second = split(x + ops.dropout(y, rate, gelu=True, seed=seed))
-    fused = ops.time_linear(first, *weights.first_trend)
-    fused = ops.time_linear(second, *weights.second_trend, addend=fused)
-    return x, convolved(fused, weights.projection)
+    def convolution(layer: Convolution) -> Layer:
+        return partial(bound(ops.time_convolution, layer[:2]), dilation=layer.dilation)
+
+    mixing = (
+        bound(F.linear, w.before),
+        bound(ops.parity_spectral_mix, w.mix),
+        bound(F.linear, w.after),
+    )
+    stack = [convolution(layer) for layer in w.convolutions]
+    maps = [bound(ops.time_linear, layer) for layer in (w.first_trend, w.second_trend)]
+    layers = bound(fpca, mixing), bound(msdc, (stack, rate, masks))
+    return refined(
+        x, layers, split, lambda *trends: fusion(trends, maps, convolution(w.projection))
+    )
 
 
 def seasonal_block(
@@ -54,4 +103,5 @@ def seasonal_block(
     seed: int | None = None,
 ) -> tuple[Tensor, Tensor]:
     """See `tsfast.ops.seasonal_block`."""
-    return composed(x, weights, frequency, window, dropout if training else 0.0, seed, reference)
+    rate = dropout if training else 0.0
+    return composed(x, weights, frequency, window or 0, rate, Masks(seed), Parts())

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tsfast._runtime.tracing import is_exporting_to_onnx
 from tsfast.reference._precision import accumulates_in_float32
-from tsfast.reference._tracing import is_exporting_to_onnx
 
 __all__ = ["segment_shuffle"]
 

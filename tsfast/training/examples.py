@@ -10,7 +10,7 @@ from torch import Tensor
 from tsfast.data.scaling import Scaler
 from tsfast.data.timeline import calendar_features
 from tsfast.data.windows import windows
-from tsfast.reference._mask import keep_mask
+from tsfast.reference.masks import keep_mask
 from tsfast.training.settings import Settings
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tsfast._runtime.torch_private import fused_adam
+
 
 class Adam:
     def __init__(self, module: nn.Module) -> None:
@@ -20,7 +22,7 @@ class Adam:
         grads: list[Any] = [parameter.grad for parameter in self.parameters]
         self.steps += 1
         with torch.no_grad():
-            torch._fused_adam_(
+            fused_adam(
                 *(self.parameters, grads, self.means, self.squares, [], [self.steps] * len(grads)),
                 lr=lr,
                 beta1=0.9,

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from tsfast import models
+from tsfast._runtime.checks import check_choice, check_int, check_number
 from tsfast.data.splits import check_split
-from tsfast.models._base import Forecaster
-from tsfast.ops._checks import check_choice, check_int, check_number
+from tsfast.models import Forecaster
 from tsfast.training.presets import MIXED_RECIPE, PRESETS, RECIPES, REFINEMENTS, TASK_RECIPES
 
 MODELS: dict[str, type[Forecaster]] = {

@@ -12,8 +12,8 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from tsfast.data import DataError, timeline
-from tsfast.data._problems import listed
+from tsfast._runtime.checks import check_int, check_number
+from tsfast.data import DataError, listed, timeline
 from tsfast.data.reader import Request, Source, Table, find_columns, read_table
 from tsfast.data.scaling import Scaler
 from tsfast.data.splits import split_windows
@@ -21,7 +21,6 @@ from tsfast.data.windows import windows
 from tsfast.models import SCACD
 from tsfast.nn import S3
 from tsfast.nn.interpolation import fill_linearly
-from tsfast.ops._checks import check_int, check_number
 from tsfast.training import anomalies, checkpoint, intervals, metrics
 from tsfast.training.defaults import usual_defaults
 from tsfast.training.distributed import Team, checked_device

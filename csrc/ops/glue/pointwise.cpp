@@ -1,7 +1,8 @@
-// pointwise: the functions that models apply to their parameters.
+// pointwise: the functions that models apply between two kernels.
 #include "declared/pointwise.h"
 
 #include "simd/math.h"
+#include "simd/wide.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
@@ -20,6 +21,7 @@ ValueAndSlope softplus(Vec x) {
 ValueAndSlope evaluate(const Call& call, Index p, Index count) {
   const Vec x = load_first(call.args.x.data + p, count);
   if (call.args.function == Function::kSoftplus) return softplus(x);
+  if (call.args.function == Function::kSqrt) return {square_root(x), 0.5f / square_root(x)};
   const Vec inverse = 1.0f / x;
   return {inverse, -inverse * inverse};
 }

@@ -6,31 +6,19 @@ so. The functions here speak of the calling thread alone.
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-F = TypeVar("F", bound=Callable[..., object])
-
-
-def constant_while_compiling(function: F) -> F:
-    """torch.compile calls it while tracing, and keeps the answer.
-
-    The public decorator for this, torch.compiler.assume_constant_result, imports the whole
-    compiler, which takes seconds.
-    """
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
+from tsfast._runtime import torch_private
+from tsfast._runtime.torch_private import constant_while_compiling
 
 
 def is_compiling() -> bool:
     """Whether torch.compile or torch.export is tracing this call."""
     return torch.compiler.is_dynamo_compiling() or (
-        torch.compiler.is_compiling()
-        and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+        torch.compiler.is_compiling() and torch_private.has_fake_tensors()
     )
 
 
@@ -50,7 +38,7 @@ def is_exporting_to_onnx() -> bool:
 @constant_while_compiling
 def may_be_transformed() -> bool:
     """Under torch.func, or while any thread takes forward-mode derivatives."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return torch_private.is_under_torch_func() or torch_private.may_have_tangents()
 
 
 class _Recording(threading.local):
@@ -70,6 +58,14 @@ def recording() -> Iterator[None]:
         _recording.is_on = False
 
 
+def is_plain_tensor(value: object) -> bool:
+    """A subclass has its own idea of each operator. The stand-ins of torch.export do not."""
+    if type(value) in (Tensor, torch.nn.Parameter):
+        return True
+    is_exported = is_compiling() and not torch.compiler.is_dynamo_compiling()
+    return is_exported and isinstance(value, Tensor) and not torch_private.is_wrapper(type(value))
+
+
 def may_read_back(tensor: Tensor) -> bool:
     """Whether Python can branch on a tensor's values here."""
     return not (
@@ -77,6 +73,6 @@ def may_read_back(tensor: Tensor) -> bool:
         or _recording.is_on
         or type(tensor) not in (Tensor, torch.nn.Parameter)
         or tensor.is_meta
-        or torch._C._are_functorch_transforms_active()
+        or torch_private.is_under_torch_func()
         or (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
     )

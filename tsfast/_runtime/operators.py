@@ -5,32 +5,31 @@ subclass. Exported programs name them, so a released schema and the order of its
 Eager calls go around them, since the dispatcher's round trip costs more than a small kernel.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch._library.fake_impl import allocate_size
 from torch.autograd import forward_ad
 
-from tsfast.declarations._layout import tensor_names
-from tsfast.ops._kernels import CompiledKernel, Options, Tensors
-from tsfast.ops._plan import Plan, refuse_second_derivatives, with_contiguous
-from tsfast.ops._signatures import known, remember, signature
-
-if TYPE_CHECKING:
-    from tsfast.ops._fused import FusedOp
+from tsfast._runtime import flops, torch_private
+from tsfast._runtime.kernels import CompiledKernel, Options, Tensors
+from tsfast._runtime.op import Op
+from tsfast._runtime.plan import Plan, aliases, refuse_second_derivatives, with_contiguous
+from tsfast._runtime.signatures import recall, remember, signature
+from tsfast._runtime.tracing import may_read_back
+from tsfast.declarations import tensor_names
 
 _LIBRARY = torch.library.Library("tsfast", "FRAGMENT")
 
 
-def register(op: "FusedOp[Any]") -> tuple[Any, bool]:
+def register(op: Op[Any]) -> tuple[Any, bool]:
     """The forward operator, and whether it takes its tensors as one list."""
     operators = _Operators(op)
     return operators.forward_operator, operators.names is None
 
 
 class _Operators:
-    def __init__(self, op: "FusedOp[Any]") -> None:
+    def __init__(self, op: Op[Any]) -> None:
         self.op, self.names = op, op.schema_names or tensor_names(op.declaration.arguments)
         tensors = ", ".join(f"Tensor? {name}" for name in self.names or ()) or "Tensor?[] tensors"
         common = f"{tensors}, float[] options, str backend"
@@ -62,9 +61,7 @@ class _Operators:
 
     def plan(self, tensors: Tensors, options: Options, backend: str) -> Plan:
         key, _ = signature(self.op.name, (backend, tensors, options))
-        if key is None:
-            return self.op.plan(backend, tensors, options)
-        return known.get(key) or remember(key, self.op.plan(backend, tensors, options))
+        return recall(key) or remember(key, Plan(self.op, backend, tensors, options))
 
     def forward(self, tensors: Tensors, options: Options, backend: str, save: bool) -> list[Tensor]:
         plan = self.plan(tensors, options, backend)
@@ -78,7 +75,7 @@ class _Operators:
         kernel, shapes = self.op.kernel(backend), _shape_environment(tensors[0])
         if save and isinstance(kernel, CompiledKernel) and kernel.saves and shapes is not None:
             # Only C++ knows this size, and it cannot take symbols. Graphs read it from the tensor.
-            buffers.append(((allocate_size(shapes),), torch.float32))
+            buffers.append(((torch_private.unknown_size(shapes),), torch.float32))
         elif save:
             buffers += kernel.saved_buffers((tensors, options))
         return [tensors[0].new_empty(shape, dtype=dtype) for shape, dtype in buffers]
@@ -106,6 +103,7 @@ class _Operators:
     def differentiable(self, keys: Any, *args: Any) -> list[Tensor]:
         """In place of `register_autograd`, which drops forward-mode tangents without a word."""
         tensors, *rest = self.split(args)
+        flops.teach_counters(self.op)
         present = [tensor for tensor in tensors if tensor is not None]
         if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in present):
             raise RuntimeError(
@@ -117,8 +115,10 @@ class _Operators:
         return self.below_autograd(keys, args)
 
     def below_autograd(self, keys: Any, args: tuple[Any, ...]) -> list[Tensor]:
-        with torch._C._AutoDispatchBelowAutograd():
-            return self.forward_operator.redispatch(keys & torch._C._after_autograd_keyset, *args)
+        def directly(*args: Any) -> list[Tensor]:
+            return self.forward(*self.split(args))
+
+        return torch_private.below_autograd(self.forward_operator, keys, args, directly)
 
 
 def _cleared(tensors: list[Tensor]) -> list[Tensor]:
@@ -138,7 +138,7 @@ class _Differentiable(torch.autograd.Function):
         outputs = len(op.output_buffers(op.named(tensors, options)))
         ctx.about = operators, options, backend, outputs
         ctx.mark_non_differentiable(*results[outputs:])
-        ctx.save_for_backward(*tensors, *results[outputs:])
+        ctx.save_for_backward(*aliases(tensors), *results[outputs:])
         ctx.set_materialize_grads(False)
         return tuple(results)
 
@@ -149,6 +149,9 @@ class _Differentiable(torch.autograd.Function):
             refuse_second_derivatives(operators.op.name)
         kept, needs = ctx.saved_tensors, list(ctx.needs_input_grad[3:])
         tensors, saved = kept[: len(needs)], list(kept[len(needs) :])
+        if may_read_back(tensors[0]):
+            plan = operators.plan(tensors, options, backend)
+            needs = list(plan.reached(tensors, incoming[:outputs], needs))
         rest = (options, backend, list(incoming[:outputs]), saved, needs)
         grads = iter(operators.backward_operator(*operators.joined(tensors, *rest)))
         return None, None, None, *(next(grads) if needed else None for needed in needs)

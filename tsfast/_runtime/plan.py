@@ -9,36 +9,44 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, get_num_threads, is_grad_enabled
-from torch._C import _are_functorch_transforms_active
-from torch._C._functorch import is_legacy_batchedtensor
 
-from tsfast.ops._kernels import Buffer, Kernel, Options, Tensors
+from tsfast._runtime.kernels import Options, Tensors
+from tsfast._runtime.op import Op, apart
+from tsfast._runtime.torch_private import empty_on_cpu, is_batch_of_gradients, is_under_torch_func
 
-# What Inductor's code allocates with. It takes a fifth of the time of `new_empty`.
-empty_on_cpu = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
+CONTIGUOUS_ROLES = ("weight", "integers")
 
 
 class Plan:
     """All that is the same for every call of one signature. It holds no tensor."""
 
-    def __init__(
-        self,
-        name: str,
-        kernel: Kernel,
-        tensors: Tensors,
-        options: Options,
-        outputs: list[Buffer],
-        weights: Sequence[int],
-        reference: Callable[[Tensors, Options], Sequence[Tensor]],
-    ) -> None:
-        """`weights` are the places of the tensors that the kernel needs contiguous."""
-        self.name, self.kernel, self.weights, self.reference = name, kernel, weights, reference
+    def __init__(self, op: Op[Any], backend: str, tensors: Tensors, options: Options) -> None:
+        """For the flat arguments, as the kernel gets them."""
+        self.op, self.name, self.kernel = op, op.name, op.kernel(backend)
+        roles = zip(op.roles(tensors, options), tensors, strict=True)
+        # The places of the tensors that the kernel needs contiguous.
+        self.weights = [
+            i for i, (r, t) in enumerate(roles) if r in CONTIGUOUS_ROLES and t is not None
+        ]
         self.options, self._empty = tuple(options), allocator(tensors[0].device)
+        outputs = op.output_buffers(op.named(tensors, options))
         self._outputs = [_laid_out(*buffer) for buffer in outputs]
-        self._saved = [_laid_out(*buffer) for buffer in kernel.saved_buffers((tensors, options))]
+        self._saved = [_laid_out(*b) for b in self.kernel.saved_buffers((tensors, options))]
         self._grads = [() if t is None else _laid_out(t.shape, t.dtype) for t in tensors]
+        self._reached: dict[tuple[bool, ...], list[bool]] = {}
         self.saves = bool(self._saved)
         self._has_work = 0 not in outputs[0][0]
+
+    def reached(self, tensors: Tensors, incoming: Tensors, needs: Sequence[bool]) -> Sequence[bool]:
+        """An optimizer skips a weight without a gradient, and decays one whose gradient is zero."""
+        used = [grad is not None for grad in incoming]
+        if not any(used):
+            return [False] * len(needs)
+        if all(used) or not self.weights:
+            return needs
+        if (key := (*used, *needs)) not in self._reached:
+            self._reached[key] = apart(lambda: self.op.rehearse(tensors, self.options, used, needs))
+        return self._reached[key]
 
     def new_saved(self) -> list[Tensor]:
         return list(starmap(self._empty, self._saved))
@@ -119,9 +127,9 @@ reference_backward = _ReferenceBackward()
 
 
 def _is_beyond_kernels(incoming: Tensors) -> bool:
-    if is_grad_enabled() or _are_functorch_transforms_active():
+    if is_grad_enabled() or is_under_torch_func():
         return True
-    return any(grad is not None and is_legacy_batchedtensor(grad) for grad in incoming)
+    return any(grad is not None and is_batch_of_gradients(grad) for grad in incoming)
 
 
 def _through_reference(
@@ -131,7 +139,7 @@ def _through_reference(
     with torch.enable_grad():
         # Aliases, since one argument may be another, or may have been computed from it.
         tensors = [t.view_as(t) if needed else t for t, needed in zip(tensors, needs, strict=True)]
-        outputs = plan.reference(tensors, plan.options)
+        outputs = plan.op.rerun(tensors, plan.options)
     pairs = zip(outputs, incoming, strict=True)
     used = [(y, grad) for y, grad in pairs if grad is not None and y.requires_grad]
     wanted = [t for t, needed in zip(tensors, needs, strict=True) if needed]
@@ -140,34 +148,29 @@ def _through_reference(
     return [next(grads) if needed else None for needed in needs]
 
 
-def _forward(ctx: Any, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
+def aliases(tensors: Tensors) -> list[Any]:
+    """To be saved. They keep their memory and shapes if somebody replaces the tensors' `.data`."""
+    return [None if tensor is None else tensor.detach() for tensor in tensors]
+
+
+def forward(ctx: Any, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
     saved = plan.new_saved() if plan.saves else ()
-    ctx.plan, ctx.to_save, ctx.materialize_grads = plan, (*tensors, *saved), False
-    ctx.may_use_reference = reference_backward.depth
+    with_history = tensors if reference_backward.depth else ()
+    ctx.plan, ctx.start = plan, len(with_history)
+    ctx.save_for_backward(*with_history, *aliases(tensors), *saved)
+    ctx.set_materialize_grads(False)
     return tuple(plan.forward(tensors, saved))
 
 
-def _backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-    plan, needs, kept = ctx.plan, ctx.needs_input_grad[1:], ctx.saved_tensors
-    tensors, saved = kept[: len(needs)], kept[len(needs) :]
-    if ctx.may_use_reference and _is_beyond_kernels(incoming):
-        return None, *_through_reference(plan, tensors, incoming, needs)
+def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+    plan, needs, kept, start = ctx.plan, ctx.needs_input_grad[1:], ctx.saved_tensors, ctx.start
+    if start and _is_beyond_kernels(incoming):
+        return None, *_through_reference(plan, kept[:start], incoming, needs)
     if is_grad_enabled():
         refuse_second_derivatives(plan.name)
+    tensors, saved = kept[start : start + len(needs)], kept[start + len(needs) :]
     if plan.weights:
         tensors = with_contiguous(tensors, plan.weights)
     if saved:
         saved = list(map(Tensor.contiguous, saved))
-    return None, *plan.backward(tensors, incoming, saved, needs)
-
-
-def autograd_apply(
-    name: str, forward: Callable[..., Any] = _forward, backward: Callable[..., Any] = _backward
-) -> Callable[..., tuple[Tensor, ...]]:
-    """`apply(plan, *tensors)`, which makes autograd nodes that have this name."""
-    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
-    function: Any = type(name, (torch.autograd.Function,), methods)
-    function._backward_cls.apply = backward  # The default only looks it up, on every call.
-    # Function.apply takes 10 µs, and only adds support for the tensors of torch.func. Those have no
-    # signature, so they never get here.
-    return super(torch.autograd.Function, function).apply
+    return None, *plan.backward(tensors, incoming, saved, plan.reached(tensors, incoming, needs))

@@ -1,12 +1,13 @@
 """What a recording holds: buffers, views of them, and the launches that write them."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from tsfast.ops._kernels import CompiledKernel
-from tsfast.ops._plan import contiguous_strides
+from tsfast._runtime.kernels import CompiledKernel
+from tsfast._runtime.plan import contiguous_strides
 
 Sizes = tuple[int, ...]
 
@@ -17,7 +18,7 @@ _TERM_AXES = 4
 
 
 class Unrecordable(Exception):
-    """The method has to run as it is written."""
+    """The method has to run as it is written, for the reason in the message."""
 
 
 @dataclass(eq=False)
@@ -94,11 +95,13 @@ class Sum(NamedTuple):
         first, *rest = self.terms
         if not first.out.is_whole():
             first, rest = Term(self.buffer.whole(), None, scale=0.0), list(self.terms)
-        return [_launch(first, adds=False), *(_launch(term, adds=True) for term in rest)]
+        return [*_launches(first, False), *(one for term in rest for one in _launches(term, True))]
 
 
 class Graph(NamedTuple):
     inputs: dict[Buffer, int]  # Each one's place among the signature's tensors.
+    copied: list[tuple[int, bool]]  # The places of the strided and bool ones, and which are bool.
+    constants: dict[Buffer, Any]
     seeds: list[Buffer]
     nodes: list[Launch | Sum]
     outputs: list[View]
@@ -119,16 +122,26 @@ def results(node: Launch | Sum) -> Iterable[Buffer]:
     return buffers_of(node.outputs) if isinstance(node, Launch) else [node.buffer]
 
 
-def _launch(term: Term, adds: bool) -> Launch:
+def _launches(term: Term, adds: bool) -> Iterator[Launch]:
+    """The kernel has four axes. The shortest of any others take a launch for each index."""
     views = [view for view in term[:3] if isinstance(view, View)]
-    sizes, *strides = zip(*_in_loop_order(views), strict=True)
-    arranged = (View(v.buffer, v.offset, sizes, own) for v, own in zip(views, strides, strict=True))
-    out, a, b = (None if view is None else next(arranged) for view in term[:3])
-    return Launch(CompiledKernel("add_product"), (a, b), (term.scale, adds), (out,))
+    axes = _in_loop_order(views)
+    peeled = sorted(axes[:-1])[: len(axes) - _TERM_AXES]
+    sizes, *strides = zip(*(a for a in axes if not any(a is b for b in peeled)), strict=True)
+    for starts in itertools.product(
+        *([[i * s for s in a[1:]] for i in range(a[0])] for a in peeled)
+    ):
+        offsets = map(sum, zip([view.offset for view in views], *starts, strict=True))
+        arranged = (
+            View(v.buffer, at, sizes, own)
+            for v, at, own in zip(views, offsets, strides, strict=True)
+        )
+        out, a, b = (None if view is None else next(arranged) for view in term[:3])
+        yield Launch(CompiledKernel("add_product"), (a, b), (term.scale, adds), (out,))
 
 
 def _in_loop_order(views: list[View]) -> list[Any]:
-    """Four axes, each as its size and its stride in every view. The first view is the result."""
+    """At least four axes, each as its size and its stride in every view. The first view is the result."""
     axes = zip(views[0].shape, *(view.strides for view in views), strict=True)
     merged: list[Any] = []
     # From the inside out: along the result's memory, then what is summed, then the rest.
@@ -142,6 +155,4 @@ def _in_loop_order(views: list[View]) -> list[Any]:
         merged.insert(0, unit)
     if len(views) > 1 and merged[0][2] > 1:  # A transposition needs both of its axes together.
         merged[1:] = sorted(merged[1:], key=lambda axis: axis[2] != 1)
-    if len(merged) > _TERM_AXES:
-        raise Unrecordable
     return [unit] * (_TERM_AXES - len(merged)) + merged[::-1]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tsfast.ops._checks import check_int, check_number
+from tsfast._runtime.checks import check_int, check_number
 
 SEEDS = 2**63 - 1
 
@@ -22,8 +22,10 @@ def rate_in_effect(probability: float, training: bool, name: str = "dropout") ->
     return 0.0
 
 
-def seed_tensor(seed: int | None, like: Tensor) -> Tensor:
+def seed_tensor(seed: int | Tensor | None, like: Tensor) -> Tensor:
     """A tensor on the device, so that no GPU waits for the host and a CUDA graph draws anew."""
     if seed is None:
         return torch.randint(SEEDS, (1,), device=like.device)
+    if isinstance(seed, Tensor):
+        return seed
     return torch.full((1,), seed, dtype=torch.int64, device=like.device)

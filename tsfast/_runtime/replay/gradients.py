@@ -5,22 +5,24 @@ term again, and the view of `a` undoes any broadcast, slice or transposition by 
 """
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from itertools import compress
 
-from tsfast.replay.graph import Buffer, Graph, Launch, Sum, Term, View, operands, results
+from tsfast._runtime.replay.graph import Buffer, Graph, Launch, Sum, Term, View, operands, results
 
 
 class Backward:
-    """The launches that give the gradients of the `wanted` inputs.
+    """The launches that give the gradients of the `wanted` inputs, from the `used` outputs.
 
     Attributes:
-        incoming: A buffer for the contiguous gradient of each output.
+        incoming: A buffer for the contiguous gradient of each output that is used.
         grads: The buffer that receives each wanted input's gradient, laid out as that input is.
     """
 
-    def __init__(self, graph: Graph, wanted: Collection[Buffer]) -> None:
+    def __init__(self, graph: Graph, wanted: Collection[Buffer], used: Sequence[bool]) -> None:
         self.launches: list[Launch] = []
-        self.incoming = [Buffer.of(output.shape) for output in graph.outputs]
+        outputs = list(compress(graph.outputs, used))
+        self.incoming = [Buffer.of(output.shape) for output in outputs]
         self.grads: dict[Buffer, Buffer] = {}
         # The terms of each buffer's gradient. Their `out` is still a view of the buffer itself.
         self._shares: dict[Buffer, list[Term]] = defaultdict(list)
@@ -29,7 +31,7 @@ class Backward:
             if not self._active.isdisjoint(operands(node)):
                 self._active.update(results(node))
         self.differentiable = [output.buffer in self._active for output in graph.outputs]
-        for output, incoming in zip(graph.outputs, self.incoming, strict=True):
+        for output, incoming in zip(outputs, self.incoming, strict=True):
             self._share(output, incoming.whole())
         for node in reversed(graph.nodes):
             self._undo_launch(node) if isinstance(node, Launch) else self._undo_sum(node)

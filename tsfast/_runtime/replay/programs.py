@@ -2,22 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import accumulate, starmap
+from itertools import accumulate, compress, starmap
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, get_num_threads, is_grad_enabled
-from torch._C import _any_requires_grad
 
 from tsfast import backends
-from tsfast.ops._plan import autograd_apply, empty_on_cpu, refuse_second_derivatives
-from tsfast.ops._seed import SEEDS
-from tsfast.replay.gradients import Backward
-from tsfast.replay.graph import MOST_FLOATS, Buffer, Graph, Launch, View
+from tsfast._runtime.plan import aliases, refuse_second_derivatives
+from tsfast._runtime.replay.gradients import Backward
+from tsfast._runtime.replay.graph import MOST_FLOATS, Buffer, Graph, Launch, View
+from tsfast._runtime.seed import SEEDS
+from tsfast._runtime.torch_private import any_requires_grad, autograd_apply, empty_on_cpu
 
 Places = dict[Buffer, tuple[int, int]]  # A slot, and the floats before the buffer in it.
 
 _ALIGNMENT = 16
+_BYTES_PER_LAUNCH = 3000  # With its views, as measured.
 
 
 class _Slot(NamedTuple):
@@ -32,12 +33,11 @@ class _Slot(NamedTuple):
 
 
 class Replay:
-    """One signature's graph, and its programs for each choice of gradients. It holds no tensor."""
+    """One signature's graph, and its programs for each choice of gradients. It holds no weight."""
 
-    def __init__(self, name: str, graph: Graph, tensors: Sequence[Tensor]) -> None:
-        self.name, self.graph = name, graph
-        self._places = list(graph.inputs.values())
-        self._strided = [place for place in self._places if not tensors[place].is_contiguous()]
+    def __init__(self, name: str, graph: Graph) -> None:
+        self.name, self.graph, self._places = name, graph, list(graph.inputs.values())
+        self.nbytes = sum(4 * buffer.size for buffer in graph.constants)
         self._passes: dict[tuple[bool, ...], Passes] = {}
         self._inference = self.passes((False,) * len(self._places))
         # Having freed a block of this size, glibc keeps a step's memory for the next step. It would
@@ -47,14 +47,15 @@ class Replay:
     def passes(self, needs: tuple[bool, ...]) -> "Passes":
         if needs not in self._passes:
             self._passes[needs] = Passes(self.graph, needs)
+            self.nbytes += _BYTES_PER_LAUNCH * self._passes[needs].launches
         return self._passes[needs]
 
     def __call__(self, tensors: list[Tensor]) -> Tensor | list[Tensor]:
-        for place in self._strided:
-            tensors[place] = tensors[place].contiguous()
+        for place, is_mask in self.graph.copied:
+            tensors[place] = (tensors[place].float() if is_mask else tensors[place]).contiguous()
         inputs = [tensors[place] for place in self._places]
         outputs: Sequence[Tensor]
-        if is_grad_enabled() and _any_requires_grad(*inputs):
+        if is_grad_enabled() and any_requires_grad(*inputs):
             outputs = _apply(self, *inputs)
         else:
             outputs, _ = self._inference.forward(inputs)
@@ -62,14 +63,15 @@ class Replay:
 
 
 class Passes:
-    """Forward's slots are the inputs, the seeds, the kept buffers as one tensor, and the outputs.
+    """Forward's slots are the inputs, constants, seeds, kept buffers as one tensor, and outputs.
 
-    Backward's are those of the first three that it reads, the incoming gradients and the inputs'.
+    Backward's are those of the first four that it reads, the incoming gradients and the inputs'.
     """
 
     def __init__(self, graph: Graph, needs: tuple[bool, ...]) -> None:
-        wanted = [buffer for buffer, needed in zip(graph.inputs, needs, strict=True) if needed]
-        derived = Backward(graph, wanted)
+        self._graph, self._wanted = graph, list(compress(graph.inputs, needs))
+        used = (True,) * len(graph.outputs)
+        derived = Backward(graph, self._wanted, used)
         undone = {buffer for launch in derived.launches for buffer in launch.buffers()}
         launches = []
         for node in graph.nodes:
@@ -80,10 +82,11 @@ class Passes:
                 launches.append(node if is_undone else node._replace(saved=None))
 
         made = dict.fromkeys(buffer for launch in launches for buffer in launch.buffers())
-        kept = [b for b in made if b in undone and b not in graph.inputs and b not in graph.seeds]
+        given = {*graph.inputs, *graph.constants, *graph.seeds}
+        kept = [buffer for buffer in made if buffer in undone and buffer not in given]
         *starts, self._kept = accumulate(map(_room, kept), initial=0)
         self._seeds = len(graph.seeds)
-        slots = list(map(_Slot.of, graph.inputs))
+        slots = list(map(_Slot.of, (*graph.inputs, *graph.constants)))
         if graph.seeds:
             slots.append(_Slot(self._seeds, {seed: 2 * i for i, seed in enumerate(graph.seeds)}))
         if kept:
@@ -93,16 +96,23 @@ class Passes:
 
         self._saved = [i for i, slot in enumerate(slots) if not undone.isdisjoint(slot.offsets)]
         self.constant = [i for i, varies in enumerate(derived.differentiable) if not varies]
-        grads = [derived.grads.get(buffer) for buffer in graph.inputs]
-        self._grads = [
+        self._saved_slots = [slots[i] for i in self._saved]
+        self._backward = {used: self._program_of(derived)}
+        self.launches = len(launches) + len(derived.launches)
+
+    def _program_of(self, derived: Backward) -> tuple[Any, list[Any]]:
+        """And the layout of each input's gradient, or None if the loss does not reach it."""
+        grads = [derived.grads.get(buffer) for buffer in self._graph.inputs]
+        layouts = [
             None if grad is None else (buffer.shape, buffer.strides, torch.float32)
-            for buffer, grad in zip(graph.inputs, grads, strict=True)
+            for buffer, grad in zip(self._graph.inputs, grads, strict=True)
         ]
         fresh = [_Slot.of(buffer) for buffer in (*derived.incoming, *grads) if buffer is not None]
-        self._backward = _program(derived.launches, [slots[i] for i in self._saved] + fresh)
+        return _program(derived.launches, self._saved_slots + fresh), layouts
 
     def forward(self, slots: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         """From the inputs to the outputs, and the tensors that `backward` needs."""
+        slots += self._graph.constants.values()
         if self._seeds:
             slots.append(torch.randint(SEEDS, (self._seeds,)))
         if self._kept:
@@ -111,10 +121,15 @@ class Passes:
         self._forward.run(slots + outputs, get_num_threads())
         return outputs, [slots[place] for place in self._saved]
 
-    def backward(self, saved: Sequence[Tensor], incoming: Sequence[Tensor]) -> list[Tensor | None]:
-        slots = [*map(Tensor.contiguous, saved), *(g.resolve_neg().contiguous() for g in incoming)]
-        grads = [None if layout is None else empty_on_cpu(*layout) for layout in self._grads]
-        self._backward.run(slots + [grad for grad in grads if grad is not None], get_num_threads())
+    def backward(self, saved: Sequence[Tensor], incoming: Sequence[Any]) -> list[Tensor | None]:
+        used = tuple([grad is not None for grad in incoming])
+        if used not in self._backward:
+            self._backward[used] = self._program_of(Backward(self._graph, self._wanted, used))
+        program, layouts = self._backward[used]
+        given = [grad.resolve_neg().contiguous() for grad in compress(incoming, used)]
+        grads = [None if layout is None else empty_on_cpu(*layout) for layout in layouts]
+        wanted = [grad for grad in grads if grad is not None]
+        program.run([*map(Tensor.contiguous, saved), *given, *wanted], get_num_threads())
         return grads
 
 
@@ -166,7 +181,9 @@ def _add_scratch(launches: list[Launch], places: Places, slot: int) -> int:
 def _forward(ctx: Any, replay: Replay, *inputs: Tensor) -> tuple[Tensor, ...]:
     passes = replay.passes(ctx.needs_input_grad[1:])
     outputs, saved = passes.forward(list(inputs))
-    ctx.about, ctx.to_save = (replay.name, passes), tuple(saved)
+    ctx.about = replay.name, passes
+    ctx.save_for_backward(*aliases(saved))
+    ctx.set_materialize_grads(False)
     if passes.constant:
         ctx.mark_non_differentiable(*(outputs[place] for place in passes.constant))
     return tuple(outputs)

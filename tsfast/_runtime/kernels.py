@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tsfast import backends
-from tsfast.declarations._layout import Declaration, named
+from tsfast.declarations import Declaration, named
 
 Tensors = Sequence[Any]  # Each item is a Tensor or None.
 Options = Sequence[float]

@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
-from tsfast.declarations._layers import Affine
-from tsfast.reference._tracing import may_read_back
+from tsfast._runtime.tracing import may_read_back
+from tsfast.declarations import Affine
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 _FLOATS = (torch.float32, torch.bfloat16, torch.float16, torch.float64)

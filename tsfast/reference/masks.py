@@ -3,6 +3,8 @@
 It does not depend on threads, instruction set or backend. Arithmetic is modulo 2**32.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -26,6 +28,12 @@ def keep_mask(seed: int, sample: Tensor, row: Tensor, step: Tensor, probability:
     row_key = _mix(_mix(row) ^ (seed >> 32))
     position_key = _mix(_mix(sample + (seed & _WORD)) + step)
     return _scramble(position_key ^ row_key) >> 8 >= int(probability * 2**24)
+
+
+def seed_of_row(seed: Any, row: int) -> Any:
+    """The seed whose row 0 has the mask of this row. It is an int64, and may be negative."""
+    key: Any = row
+    return seed ^ (((_mix(key) + 2**31 & _WORD) - 2**31) << 32) if row else seed
 
 
 def seeded_dropout(x: Tensor, probability: float, seed: int, first_row: int = 0) -> Tensor:

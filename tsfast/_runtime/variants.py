@@ -4,22 +4,17 @@ A variant is one compiled binary. None depends on the batch size, so the check r
 leading samples, with their strides, dtypes and alignment, and so the very binaries that it needs.
 """
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tsfast import backends
-from tsfast.declarations._layout import Flat
-from tsfast.ops._kernels import Options, Tensors
-from tsfast.ops._signatures import known
-
-if TYPE_CHECKING:
-    from tsfast.ops._fused import FusedOp
-
-T = TypeVar("T")
+from tsfast._runtime.kernels import Options, Tensors
+from tsfast._runtime.op import Op, apart
+from tsfast._runtime.plan import Plan
+from tsfast._runtime.signatures import known
 
 # Wide enough for TF32 products and bfloat16 results. A wrong kernel is off by about 1.
 TOLERANCE = 2e-2
@@ -32,28 +27,11 @@ _passed: set[tuple[str, torch.device]] = set()
 class Call(NamedTuple):
     """It is a backward pass if there are `incoming` gradients."""
 
-    op: "FusedOp[Any]"
+    op: Op[Any]
     tensors: Tensors
     options: Options
     incoming: Tensors
     results: Tensors
-
-
-def apart(function: Callable[[], T], device: torch.device) -> T:
-    """In another thread, outside the caller's no_grad, autocast, dispatch modes and tracing."""
-    stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
-
-    def run() -> T:
-        if stream is not None:
-            # Not as a block, whose end would select the first device and make a context there.
-            torch.cuda.set_device(device)
-            torch.cuda.set_stream(stream)
-        # The caller may be autograd's one thread for this device, and it waits for this one.
-        with torch.autograd.set_multithreading_enabled(False):
-            return function()
-
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(run).result()
 
 
 def check(call: Call, variants: set[str], saves: bool) -> None:
@@ -94,7 +72,7 @@ def by_reference(call: Call) -> None:
 
 
 def _leading_samples(call: Call) -> Call:
-    roles = Flat(call.op.declaration.arguments, call.op.named(call.tensors, call.options)).roles
+    roles = call.op.roles(call.tensors, call.options)
     tensors = [
         t.detach()[:_SAMPLES] if t is not None and role in _BATCHED_ROLES else t
         for t, role in zip(call.tensors, roles, strict=True)
@@ -104,7 +82,7 @@ def _leading_samples(call: Call) -> Call:
 
 
 def _by_kernels(call: Call, saves: bool) -> tuple[Tensors, set[str]]:
-    plan = call.op.plan("triton", call.tensors, call.options)
+    plan = Plan(call.op, "triton", call.tensors, call.options)
     kernel: Any = plan.kernel
     kernel.checks, saved = False, plan.new_saved() if saves else []
     results: Tensors = plan.forward(call.tensors, saved)

@@ -1,19 +1,18 @@
 """An op's Triton kernels for one signature: a tape for each direction and layout of its tensors."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
-from torch._C import _get_fp32_precision_getter
 
 from tsfast import backends
-from tsfast.declarations._layout import Flat
-from tsfast.ops import _variants
-from tsfast.ops._kernels import Buffer, FlatArguments, Options, PythonKernel, Tensors
-from tsfast.ops._plan import allocator
+from tsfast._runtime import variants
+from tsfast._runtime.kernels import Buffer, FlatArguments, Options, PythonKernel, Tensors
+from tsfast._runtime.op import Op
+from tsfast._runtime.plan import allocator, contiguous_strides
+from tsfast._runtime.torch_private import current_gpu, precision_of
 
-if TYPE_CHECKING:
-    from tsfast.ops._fused import FusedOp
+_MOST_TAPES = 16  # Beyond these, new layouts are copied. A growing history has one for each call.
 
 
 def triton_module(name: str) -> Any:
@@ -23,7 +22,7 @@ def triton_module(name: str) -> Any:
 class TritonKernel:
     """Under `auto`, a variant is compared with the reference before its first use."""
 
-    def __init__(self, op: "FusedOp[Any]", code: Any) -> None:
+    def __init__(self, op: Op[Any], code: Any) -> None:
         self._op, self._code = op, PythonKernel(op.declaration, code)
         self.checks = backends.requested() == "auto"
         self._tapes: dict[Any, Any] = {}
@@ -52,26 +51,29 @@ class TritonKernel:
         """It is the backward pass if there are `incoming` gradients. The `results` are new."""
         if not self._watched:
             self._set_up(tensors, options)
-        if self._index is not None and self._index != torch._C._cuda_getDevice():
+        if self._index is not None and self._index != current_gpu():
             with torch.cuda.device(self._index):
                 return self._run(tensors, options, incoming, saved, results)
         varying = *map(tensors.__getitem__, self._watched), *incoming, *saved
         key = (
             len(incoming),
-            _get_fp32_precision_getter("cuda", "matmul"),
+            precision_of("cuda", "matmul"),
             *[t if t is None else (t.stride(), t.data_ptr() & 15) for t in varying],
             *[t is None for t in results],
         )
         tape = self._tapes.get(key)
+        if tape is None and len(self._tapes) >= _MOST_TAPES and not all(map(_is_usual, varying)):
+            tensors, incoming = ([*map(_usual, group)] for group in (tensors, incoming))
+            return self._run(tensors, options, incoming, [*map(_usual, saved)], results)
         if tape is None:
             tape = self._tapes[key] = self.recorded(tensors, options, incoming, saved, results)
-            variants = {launch.variant for launch in tape.launches}
-            self.variants |= variants
+            launched = {launch.variant for launch in tape.launches}
+            self.variants |= launched
             if self.checks:
-                call = _variants.Call(self._op, tensors, options, incoming, results)
-                _variants.check(call, variants, saves=bool(saved))
+                call = variants.Call(self._op, tensors, options, incoming, results)
+                variants.check(call, launched, saves=bool(saved))
         if self.checks and backends.verdicts.get(self._subject) is False:
-            _variants.by_reference(_variants.Call(self._op, tensors, options, incoming, results))
+            variants.by_reference(variants.Call(self._op, tensors, options, incoming, results))
         else:
             tape.run([*tensors, *incoming, *saved, *results], self._empty)
 
@@ -79,10 +81,8 @@ class TritonKernel:
         device = tensors[0].device
         self._index = device.index if device.type == "cuda" else None
         self._subject, self._empty = (self._op.name, device), allocator(device)
-        roles = Flat(self._op.declaration.arguments, self._op.named(tensors, options)).roles
-        self._watched = [
-            place for place, role in enumerate(roles) if role in ("activation", "mask")
-        ]
+        roles = enumerate(self._op.roles(tensors, options))
+        self._watched = [place for place, role in roles if role in ("activation", "mask")]
 
     def recorded(
         self,
@@ -103,3 +103,11 @@ class TritonKernel:
                 self._code.forward((given, options), new, kept, 0)
 
         return triton_module("_tape").Tape(record, [t for group in groups for t in group])
+
+
+def _is_usual(t: Any) -> bool:
+    return t is None or (t.stride() == contiguous_strides(t.shape) and not t.data_ptr() & 15)
+
+
+def _usual(t: Any) -> Any:
+    return t if _is_usual(t) else t.new_empty(t.shape).copy_(t)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import tsfast
 from tsfast import backends
-from tsfast.ops._fused import OPS
-from tsfast.ops._variants import TOLERANCE, apart
+from tsfast._runtime.fused import OPS
+from tsfast._runtime.op import apart
+from tsfast._runtime.variants import TOLERANCE
 
 
 def _results(op: str, module: Any, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
@@ -26,14 +26,14 @@ def _results(op: str, module: Any, device: torch.device, dtype: torch.dtype) -> 
     return [tensor.detach().cpu().double() for tensor in (*outputs, *grads)]
 
 
-def problem(op: str, backend: str, device: torch.device) -> str:
+def problem(op: str, backend: str, device: torch.device, ops: Any, reference: Any) -> str:
     """What is wrong with an op's kernels on this device, or an empty string."""
 
     def compare() -> str:
-        expected = _results(op, tsfast.reference, torch.device("cpu"), torch.float64)
+        expected = _results(op, reference, torch.device("cpu"), torch.float64)
         try:
             with backends.use_backend(backend):
-                got = _results(op, tsfast.ops, device, torch.float32)
+                got = _results(op, ops, device, torch.float32)
         except Exception as error:
             return f"{op} failed to compile or run ({type(error).__name__}: {error})"
         for mine, truth in zip(got, expected, strict=True):

@@ -1,0 +1,104 @@
+"""What is particular to one op, and what follows from its reference."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from tsfast._runtime.kernels import Buffer, Kernel, Options, Tensors
+from tsfast._runtime.tracing import may_read_back
+from tsfast.declarations import Flat, declaration, named
+
+A = TypeVar("A", bound=tuple[Any, ...])
+T = TypeVar("T")
+
+
+class Probe(NamedTuple):
+    """For `tsfast info --check`: the shapes of some tensors, and calls of the op on them."""
+
+    shapes: list[tuple[int, ...]]
+    call: Callable[..., Sequence[Tensor]]  # Takes `tsfast.ops` or `tsfast.reference` first.
+
+
+class Op(Generic[A]):
+    """Its methods run once for each signature."""
+
+    name: ClassVar[str]
+    # Its module in `tsfast/declarations/`, and its kernels' name in `csrc/ops/` and `kernels/`.
+    declared_in: ClassVar[str]
+    probe: ClassVar[Probe]
+    # The tensors' names in the operators' schemas, if those are not the declared ones.
+    schema_names: ClassVar[Sequence[str] | None] = None
+    # Why `auto` leaves calls on a GPU to PyTorch, if it does. docs/gpu.md has the figures.
+    loses_on_a_gpu: ClassVar[str] = ""
+
+    def __init__(self) -> None:
+        self.declaration = declaration(self.declared_in)
+
+    def check(self, args: A) -> None:
+        """Raise `TypeError` or `ValueError`. Native code trusts whatever passes."""
+
+    def check_values(self, args: A) -> None:
+        """The checks that read a tensor. This alone runs on every call."""
+
+    def drops(self, args: A) -> bool:
+        """Whether the kernel needs a seed."""
+        return False
+
+    def output_buffers(self, args: A) -> list[Buffer]:
+        """`args` are as the kernel gets them. The default is one output like the first tensor."""
+        return [(args[0].shape, args[0].dtype)]
+
+    def reference(self, args: A, seed: int | None = None) -> Sequence[Tensor]:
+        """The kernel's outputs in plain PyTorch."""
+        raise NotImplementedError
+
+    def kernel(self, backend: str) -> Kernel:
+        raise NotImplementedError
+
+    def named(self, tensors: Tensors, options: Options) -> A:
+        return named(self.declaration.arguments, iter(tensors), iter(options))
+
+    def roles(self, tensors: Tensors, options: Options) -> list[str]:
+        return Flat(self.declaration.arguments, self.named(tensors, options)).roles
+
+    def rerun(self, tensors: Tensors, options: Options) -> Sequence[Tensor]:
+        args = self.named(tensors, options)
+        seed = getattr(args, "seed", None)
+        return self.reference(args, 0 if seed is None else int(seed))
+
+    def rehearse(
+        self, tensors: Tensors, options: Options, used: Sequence[bool], needs: Sequence[bool]
+    ) -> list[bool]:
+        """Which of the gradients that are needed the `used` outputs give, by the reference.
+
+        Only the tensors' shapes count. It must be called `apart`.
+        """
+        ones = list(tensors)
+        for place, t in enumerate(tensors):
+            if t is not None and t.is_floating_point():
+                ones[place] = torch.ones(t.shape, dtype=torch.float32, requires_grad=needs[place])
+            elif t is not None:
+                ones[place] = t.cpu() if may_read_back(t) else torch.zeros(t.shape, dtype=t.dtype)
+        pairs = zip(self.rerun(ones, options), used, strict=False)
+        torch.autograd.backward([y.sum() for y, is_used in pairs if is_used and y.requires_grad])
+        return [t is not None and t.grad is not None for t in ones]
+
+
+def apart(function: Callable[[], T], device: torch.device | None = None) -> T:
+    """In another thread, outside the caller's no_grad, autocast, dispatch modes and tracing."""
+    stream = torch.cuda.current_stream(device) if device and device.type == "cuda" else None
+
+    def run() -> T:
+        if stream is not None:
+            # Not as a block, whose end would select the first device and make a context there.
+            torch.cuda.set_device(device)
+            torch.cuda.set_stream(stream)
+        # The caller may be autograd's one thread for this device, and it waits for this one.
+        with torch.autograd.set_multithreading_enabled(False):
+            return function()
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(run).result()
