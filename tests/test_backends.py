@@ -8,7 +8,7 @@ import tsfast
 from cases import OPS
 from tests.processes import python
 from tsfast import backends, ops
-from tsfast._runtime import fused, self_check
+from tsfast._runtime import fused
 
 
 @pytest.fixture(autouse=True)
@@ -64,7 +64,7 @@ def test_backward_uses_the_backend_of_forward():
 
 def test_every_op_has_a_probe_that_its_cpu_kernels_pass():
     assert set(fused.OPS) == set(OPS)
-    assert not any(self_check.problem(op, "cpu", torch.device("cpu")) for op in OPS)
+    assert not any(_self_check.problem(op, "cpu", torch.device("cpu")) for op in OPS)
 
 
 def test_the_ops_load_neither_pandas_nor_triton_and_the_command_no_torch():

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import tsfast
 from cases import OPS
 from cases.parity import assert_parity, results
-from tsfast._runtime import fused
+from tsfast._runtime.fused import OPS as FUSED
 
 each_op = pytest.mark.parametrize("name", OPS)
 
@@ -40,7 +40,7 @@ def incoming_like(call, tensors, layout):
 
 
 def test_the_suite_covers_every_op():
-    assert set(OPS) == set(fused.OPS) == set(tsfast.reference.__all__)
+    assert set(OPS) == set(FUSED) == set(tsfast.reference.__all__)
 
 
 @pytest.mark.parametrize(
@@ -201,7 +201,7 @@ def test_each_gradient_alone(name, build):
 
 @each_op
 def test_unneeded_work_is_not_requested(name, fused, monkeypatch):
-    call, op, seen = first_call(name), fused.OPS[name], []
+    call, op, seen = first_call(name), FUSED[name], []
     kernel = op.kernel(fused.name)
     kernel.forward = lambda arguments, outputs, saved, threads: seen.append(list(saved))
     kernel.backward = lambda arguments, incoming, saved, grads, threads: seen.append(grads)

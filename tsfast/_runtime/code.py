@@ -111,19 +111,23 @@ class Code:
                 self.strangers.setdefault(cls, {})[name] = label
 
     def _object(self, holder: Any, label: str, names: Iterable[str] = ()) -> None:
+        is_deep = not isinstance(holder, ModuleType) or not holder.__name__.startswith(_OPAQUE)
         for name in vars(holder).keys() & (names or self.names):
-            self._note(holder, name, f"{label}.{name}", names)
+            self._note(holder, name, f"{label}.{name}", names, is_deep)
 
-    def _note(self, owner: Any, key: Any, label: str, names: Iterable[str] = ()) -> None:
+    def _note(
+        self, owner: Any, key: Any, label: str, names: Any = (), is_deep: bool = True
+    ) -> None:
+        """A module's attributes count if they are among `names`."""
         value = _read(_Slot(owner, key, None, label))
-        is_new = (id(owner), key) not in self._slots
+        is_new = (id(owner), key) not in self._slots or isinstance(owner, dict)
         self._slots[id(owner), key] = _Slot(owner, key, value, label)
-        if isinstance(value, ModuleType) and (is_new or isinstance(owner, dict)):
+        if isinstance(value, ModuleType) and names and is_new:
             self._object(value, label, names)
-        elif self._reads_strangers or not callable(value) or _is_shipped(value, key):
-            self._follow(value, label)
-        else:
+        elif callable(value) and not self._reads_strangers and not _is_shipped(value, key):
             self.strangers.setdefault(None, {})[key] = label
+        elif is_deep or isinstance(value, FunctionType):
+            self._follow(value, label)
 
     def _follow(self, value: Any, label: str, is_method: bool = False) -> None:
         if isinstance(value, (*SCALARS, ModuleType)) or id(value) in self._seen:
@@ -153,25 +157,23 @@ class Code:
         for name in ("__code__", "__defaults__")[: 1 + bool(function.__defaults__)]:
             self._note(function, name, label)
         home = str(scope.get("__name__"))
-        is_read = not f"{home}.".startswith(tuple(f"{package}." for package in _OPAQUE))
-        if is_read and _is_library(function):
-            is_read = _package(home) in {"tsfast", *(_package(c.__module__) for c in self.classes)}
-        is_read = is_read or (is_method and not hasattr(function, "__wrapped__"))
+        is_deep = not f"{home}.".startswith(tuple(f"{package}." for package in _OPAQUE))
+        if is_deep and _is_library(function):
+            is_deep = _package(home) in {"tsfast", *(_package(c.__module__) for c in self.classes)}
         for cell in function.__closure__ or ():
             value = _read(_Slot(cell, "cell_contents", None, ""))
-            if isinstance(value, FunctionType):
+            if isinstance(value, FunctionType):  # A decorator's, for one.
                 self._slots[id(cell), ""] = _Slot(cell, "cell_contents", value, "a variable")
                 self._follow(value, label, is_method)
-            elif is_read and not isinstance(value, type):
+            elif is_deep and not isinstance(value, type):
                 self._note(cell, "cell_contents", "a variable")
+        is_read = is_deep or (is_method and not hasattr(function, "__wrapped__"))
         for body in _bodies(function.__code__) if is_read else ():
             self.bodies += [body] * (_package(home) not in _SHIPPED)
-            self.names.update(body.co_names)
-            self.names.update(
-                c for c in torch_private.tree_leaves(body.co_consts) if type(c) is str
-            )
+            constants = torch_private.tree_leaves(body.co_consts)
+            self.names.update(body.co_names, [c for c in constants if type(c) is str])
             for name in scope.keys() & body.co_names:
-                self._note(scope, name, f"the global {name}", body.co_names)
+                self._note(scope, name, f"the global {name}", body.co_names, is_deep)
 
 
 @torch_private.constant_while_compiling

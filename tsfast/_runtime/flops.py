@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from tsfast._runtime.op import Op, apart
+from tsfast._runtime.op import Op, apart, placeholders
 from tsfast._runtime.torch_private import dispatch_modes
 
 
@@ -21,14 +21,12 @@ def teach_counters(op: Op[Any]) -> None:
 
 def _count(kind: Any, op: Op[Any], way: str, *args: Any, **_: Any) -> int:
     *tensors, options, _backend = args[: -1 if way == "forward" else -3]
-    tensors = tensors[0] if isinstance(tensors[0], list | tuple) else tensors
+    tensors = [*tensors[0]] if isinstance(tensors[0], list | tuple) else tensors
 
-    def total(used: list[bool], needs: list[bool]) -> int:
+    def total(incoming: Any, needs: Any) -> int:
         with kind(display=False) as counter:
-            op.rehearse(tensors, options, used, needs)
+            op.gradients(placeholders(tensors), options, placeholders(incoming), needs)
         return int(counter.get_total_flops())
 
     forward = apart(lambda: total([], [False] * len(tensors)))
-    if way == "forward":
-        return forward
-    return apart(lambda: total([grad is not None for grad in args[-3]], args[-1])) - forward
+    return forward if way == "forward" else apart(lambda: total(args[-3], args[-1])) - forward

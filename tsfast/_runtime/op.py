@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
@@ -69,22 +70,33 @@ class Op(Generic[A]):
         seed = getattr(args, "seed", None)
         return self.reference(args, 0 if seed is None else int(seed))
 
-    def rehearse(
-        self, tensors: Tensors, options: Options, used: Sequence[bool], needs: Sequence[bool]
-    ) -> list[bool]:
-        """Which of the gradients that are needed the `used` outputs give, by the reference.
+    def gradients(
+        self, tensors: Tensors, options: Options, incoming: Tensors, needs: Sequence[bool]
+    ) -> list[Any]:
+        """By the reference. One that is not needed, or that `incoming` does not reach, is None."""
+        again = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+        with torch.enable_grad():
+            # Aliases, since one argument may be another, or may have been computed from it.
+            pairs = zip(tensors, needs, strict=True)
+            tensors = [t.view_as(t).requires_grad_() if needed else t for t, needed in pairs]
+            outputs = zip(self.rerun(tensors, options), incoming, strict=False)
+        used = [(y, grad.to(y)) for y, grad in outputs if grad is not None and y.requires_grad]
+        if not used:
+            return [None] * len(needs)
+        (ys, given), wanted = zip(*used, strict=True), list(compress(tensors, needs))
+        grads = iter(torch.autograd.grad(ys, wanted, given, create_graph=again, allow_unused=True))
+        return [next(grads) if needed else None for needed in needs]
 
-        Only the tensors' shapes count. It must be called `apart`.
-        """
-        ones = list(tensors)
-        for place, t in enumerate(tensors):
-            if t is not None and t.is_floating_point():
-                ones[place] = torch.ones(t.shape, dtype=torch.float32, requires_grad=needs[place])
-            elif t is not None:
-                ones[place] = t.cpu() if may_read_back(t) else torch.zeros(t.shape, dtype=t.dtype)
-        pairs = zip(self.rerun(ones, options), used, strict=False)
-        torch.autograd.backward([y.sum() for y, is_used in pairs if is_used and y.requires_grad])
-        return [t is not None and t.grad is not None for t in ones]
+
+def placeholders(tensors: Tensors) -> list[Any]:
+    """On the CPU, for a run of the reference in which only the shapes count."""
+
+    def like(t: Tensor) -> Tensor:
+        if t.is_floating_point():
+            return torch.ones(t.shape, dtype=torch.float32, device="cpu")
+        return t.cpu() if may_read_back(t) else torch.zeros(t.shape, dtype=t.dtype, device="cpu")
+
+    return [None if tensor is None else like(tensor) for tensor in tensors]
 
 
 def apart(function: Callable[[], T], device: torch.device | None = None) -> T:

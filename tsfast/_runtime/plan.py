@@ -10,9 +10,10 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, get_num_threads, is_grad_enabled
 
+from tsfast._runtime import torch_private
 from tsfast._runtime.kernels import Options, Tensors
-from tsfast._runtime.op import Op, apart
-from tsfast._runtime.torch_private import empty_on_cpu, is_batch_of_gradients, is_under_torch_func
+from tsfast._runtime.op import Op, apart, placeholders
+from tsfast._runtime.torch_private import empty_on_cpu
 
 CONTIGUOUS_ROLES = ("weight", "integers")
 
@@ -44,8 +45,14 @@ class Plan:
             return [False] * len(needs)
         if all(used) or not self.weights:
             return needs
+
+        def found() -> list[bool]:
+            with torch.autograd.set_multithreading_enabled(False):
+                given = placeholders(tensors), self.options, placeholders(incoming), needs
+                return [grad is not None for grad in self.op.gradients(*given)]
+
         if (key := (*used, *needs)) not in self._reached:
-            self._reached[key] = apart(lambda: self.op.rehearse(tensors, self.options, used, needs))
+            self._reached[key] = apart(found) if torch_private.count_dispatch_modes() else found()
         return self._reached[key]
 
     def new_saved(self) -> list[Tensor]:
@@ -127,25 +134,9 @@ reference_backward = _ReferenceBackward()
 
 
 def _is_beyond_kernels(incoming: Tensors) -> bool:
-    if is_grad_enabled() or is_under_torch_func():
+    if is_grad_enabled() or torch_private.is_under_torch_func():
         return True
-    return any(grad is not None and is_batch_of_gradients(grad) for grad in incoming)
-
-
-def _through_reference(
-    plan: Plan, tensors: Tensors, incoming: Tensors, needs: Sequence[bool]
-) -> list[Tensor | None]:
-    again = is_grad_enabled()
-    with torch.enable_grad():
-        # Aliases, since one argument may be another, or may have been computed from it.
-        tensors = [t.view_as(t) if needed else t for t, needed in zip(tensors, needs, strict=True)]
-        outputs = plan.op.rerun(tensors, plan.options)
-    pairs = zip(outputs, incoming, strict=True)
-    used = [(y, grad) for y, grad in pairs if grad is not None and y.requires_grad]
-    wanted = [t for t, needed in zip(tensors, needs, strict=True) if needed]
-    ys, given = [y for y, _ in used], [grad for _, grad in used]
-    grads = iter(torch.autograd.grad(ys, wanted, given, create_graph=again, allow_unused=True))
-    return [next(grads) if needed else None for needed in needs]
+    return any(grad is not None and torch_private.is_batch_of_gradients(grad) for grad in incoming)
 
 
 def aliases(tensors: Tensors) -> list[Any]:
@@ -165,7 +156,7 @@ def forward(ctx: Any, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
 def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
     plan, needs, kept, start = ctx.plan, ctx.needs_input_grad[1:], ctx.saved_tensors, ctx.start
     if start and _is_beyond_kernels(incoming):
-        return None, *_through_reference(plan, kept[:start], incoming, needs)
+        return None, *plan.op.gradients(kept[:start], plan.options, incoming, needs)
     if is_grad_enabled():
         refuse_second_derivatives(plan.name)
     tensors, saved = kept[start : start + len(needs)], kept[start + len(needs) :]

@@ -39,6 +39,12 @@ def _mapped(kind: type, function: Callable[[Any], Any], value: Any) -> Any:
     return function(value) if isinstance(value, kind) else value
 
 
+def _adam(
+    weights: Any, grads: Any, means: Any, squares: Any, _: Any, steps: Any, **rest: Any
+) -> None:
+    adam(weights, grads, means, squares, [], [step - 1 for step in steps], **rest)
+
+
 # What Inductor's code allocates with. It takes a fifth of the time of the stand-in.
 empty_on_cpu = _found(
     "_C._dynamo.guards._empty_strided_cpu",
@@ -56,9 +62,7 @@ precision_of = _found(
 unknown_size = _found(
     "_library.fake_impl.allocate_size", lambda _: torch.library.get_ctx().new_dynamic_size()
 )
-fused_adam = _found(
-    "_fused_adam_", lambda *lists, **rest: adam(*lists[:5], [n - 1 for n in lists[5]], **rest)
-)
+fused_adam = _found("_fused_adam_", _adam)
 tree_leaves = _found("utils._pytree.tree_leaves", _leaves)
 tree_map_only = _found("utils._pytree.tree_map_only", _mapped)
 CustomNode = _found("autograd.function.BackwardCFunction", torch.autograd.function.FunctionCtx)

@@ -103,13 +103,10 @@ def _reference(call: Call, dtype: torch.dtype | None = None) -> list[Any]:
     tensors: list[Any] = [t if t is None else moved(t) for t in call.tensors]
     if not call.incoming:
         return list(call.op.rerun(tensors, call.options))
-    pairs = zip(tensors, call.results, strict=True)
-    leaves = [t.requires_grad_() for t, result in pairs if result is not None]
-    outputs = zip(call.op.rerun(tensors, call.options), call.incoming, strict=True)
-    used = [(y, moved(g).to(y.dtype)) for y, g in outputs if g is not None and y.requires_grad]
-    ys, given = [y for y, _ in used], [g for _, g in used]
-    grads = iter(torch.autograd.grad(ys, leaves, given, materialize_grads=True))
-    return [None if result is None else next(grads) for result in call.results]
+    needs = [result is not None for result in call.results]
+    grads = call.op.gradients(tensors, call.options, call.incoming, needs)
+    triples = zip(tensors, grads, needs, strict=True)
+    return [torch.zeros_like(t) if needed and g is None else g for t, g, needed in triples]
 
 
 def _play(call: Call, exact: Sequence[Any], variants: set[str]) -> list[Any]:

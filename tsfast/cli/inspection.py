@@ -53,9 +53,9 @@ def info(
     import torch
 
     from tsfast import backends
-    from tsfast._runtime import fused, self_check
+    from tsfast._runtime import fused
+    from tsfast.cli import _self_check
 
-    assert tsfast.ops.__all__  # It fills the table of ops.
     facts: dict[str, Any] = {
         "tsfast": tsfast.__version__,
         "python": platform.python_version(),
@@ -79,7 +79,7 @@ def info(
         for op, row in ops.items():
             backend, reason = backends.explain(empty := torch.empty(0, device=device))
             if check and backend != "reference":
-                problem = self_check.problem(op, backend, device, tsfast.ops, tsfast.reference)
+                problem = _self_check.problem(op, backend, device)
                 failures += [op] * bool(problem)
                 reason = problem or "checked"
             if backend == "triton" and isinstance(fused.OPS[op], fused.Block):

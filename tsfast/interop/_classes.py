@@ -20,7 +20,7 @@ def _reduce(module: Any, _: int) -> tuple[Any, ...]:
 
 
 def _load(module: Any, state: Any) -> None:
-    super(Swapped, module).__setstate__(state)  # type: ignore[misc]
+    super(Swapped, module).__setstate__(state)
     stored = vars(module).get(ADAPTER)
     if stored is not None and vars(module).get(GUARD) is None:
         swap(

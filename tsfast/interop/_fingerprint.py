@@ -38,7 +38,7 @@ def fingerprint(module: nn.Module, read: set[str], state: Collection[str]) -> Fi
         value = own[name]
         if isinstance(value, list) and value and all(isinstance(m, nn.Module) for m in value):
             lists[name] = [fingerprint(part, read, state) for part in value]
-        elif not _is_comparable(value):
+        elif not is_comparable(value):
             raise Mismatch(f"it reads {name}, a {type(value).__name__} that could change unnoticed")
         elif not (name == "p" and type(module) is nn.Dropout):
             settings[name] = _frozen(value)
@@ -50,9 +50,9 @@ def fingerprint(module: nn.Module, read: set[str], state: Collection[str]) -> Fi
     return Fingerprint(type(module), settings, weights, parts, lists, attributes)
 
 
-def _is_comparable(value: Any) -> bool:
+def is_comparable(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return all(map(_is_comparable, value))
+        return all(map(is_comparable, value))
     return isinstance(value, _COMPARABLE)
 
 

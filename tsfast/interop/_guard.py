@@ -30,7 +30,7 @@ class Guard(Gate):
         """The guards of one model share what has been `said` of all of it."""
         super().__init__()
         self.findings, self.said = findings, set() if said is None else said
-        self._problems: dict[Any, str] = {}  # Of the shapes that have been checked.
+        self._problems: dict[Any, str | None] = {}  # Of the shapes that have been checked.
         self._met: set[Any] = set()
         self._credit = float(_CREDIT)
 

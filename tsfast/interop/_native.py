@@ -1,7 +1,7 @@
 """How the parts of tsfast's own models and layers will run."""
 
 from collections.abc import Iterator
-from os.path import commonprefix
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -51,12 +51,15 @@ def _heard(model: Any, path: str, like: Tensor) -> Iterator[tuple[str, str, str]
     try:
         with torch.no_grad(), torch.random.fork_rng([x.device] * x.is_cuda):
             shipped.forward(twin, x, **named)
+    except Exception as error:  # A part may be anybody's.
+        heard.append(([twin], type(model).__name__, f"a trial call raised {error!r}"))
     finally:
         listener.heard = None
 
     def place(modules: Any) -> str:
         own = [paths[module] for module in modules]
-        shared = ".".join(commonprefix([name.split(".") for name in own]))
+        steps = zip(*(name.split(".") for name in own), strict=False)
+        shared = ".".join(step[0] for step in takewhile(lambda step: len({*step}) == 1, steps))
         return shared if shared != path else ", ".join(own)
 
     heard.sort(key=lambda decision: decision[0][0] is not twin)

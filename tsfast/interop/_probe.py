@@ -22,7 +22,7 @@ from tsfast._runtime.torch_private import buffers, constant_while_compiling, has
 from tsfast.interop import _watching
 from tsfast.interop._adapter import Adapter, Mismatch, all_parts, require
 from tsfast.interop._calls import Arguments, Layouts, reordered
-from tsfast.interop._fingerprint import Fingerprint, fingerprint
+from tsfast.interop._fingerprint import Fingerprint, fingerprint, is_comparable
 from tsfast.interop._swapped import original_class, unswap
 
 Modes = tuple[bool, bool]  # Whether the layers, and whether the dropouts, are training.
@@ -76,13 +76,11 @@ def verified(kind: type[Adapter], module: nn.Module) -> Findings | str:
 def _code_of(module: nn.Module, kind: type[Adapter]) -> Code:
     parts = all_parts(module)
     classes = dict.fromkeys(original_class(type(part)) for part in parts)
-    own = {name: None for part in parts for name in vars(part) if not name.startswith("_tsfast")}
-    functions = [
-        v for part in parts for n, v in vars(part).items() if n in own and inspect.isfunction(v)
-    ]
-    code = Code([kind.run, *functions], classes, ())
+    own = [pair for part in parts for pair in vars(part).items()]
+    code = Code([kind.run, *(value for _, value in own if inspect.isfunction(value))], classes, ())
     if any({"getattr", "vars", "__dict__"} & {*body.co_names} for body in code.bodies):
-        return Code(code.roots, classes, own)  # It may compute a name.
+        # It may compute a name.
+        return Code(code.roots, classes, [name for name, value in own if is_comparable(value)])
     return code
 
 

@@ -6,7 +6,7 @@ A swapped module keeps all its children and parameters. Only its class changes, 
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -70,8 +70,10 @@ class _SwapWithAdvice(Swap):
 
 
 class _Swaps(list[Swap]):
+    parts: Sequence[Swap] = ()  # Beside swaps they are no items either.
+
     def __str__(self) -> str:
-        return "\n".join(map(str, self))
+        return "\n".join(map(str, (*self.parts, *self)))
 
 
 class _Found(NamedTuple):
@@ -190,7 +192,8 @@ def accelerate(
 def explain(model: nn.Module) -> list[Swap]:
     """Each module that `accelerate` knows or nearly knows, whether it is swapped, and why not.
 
-    Of tsfast's own models and layers, it lists each part and whether that is fused.
+    Of tsfast's own models and layers, it lists each part and whether that is fused. Where there are
+    modules to swap as well, those parts are only printed.
     """
     check_model(model)
     swaps = _Swaps()
@@ -204,10 +207,10 @@ def explain(model: nn.Module) -> list[Swap]:
     has_optimizer = any(HAS_OPTIMIZER in vars(part) for part in all_parts(model))
     if swaps and not has_optimizer and any(p.requires_grad for p in model.parameters()):
         swaps[-1] = _SwapWithAdvice(*swaps[-1])
-    swaps[:0] = [
-        _Part(path, kind, not why, why) for path, kind, why in _native.routes(model, "", like)
+    swaps.parts = [
+        _Part(at, kind, not why, why) for at, kind, why in _native.routes(model, "", like)
     ]
-    return swaps
+    return swaps or _Swaps(swaps.parts)
 
 
 def restore(model: Model) -> Model:

@@ -43,10 +43,9 @@ class _Recording(Gate):
         read = [(path, m) for path, m in parts if not path or path.partition(".")[0] in code.names]
         if isinstance(reason := super().judge(code, read, inputs, tensors), str):
             return reason
+        method = self.roots[0]
         try:
-            return Replay(
-                self.roots[0].__qualname__, record(self.roots[0], parts[0][1], *inputs, tensors)
-            )
+            return Replay(method.__qualname__, record(method, parts[0][1], inputs, tensors))
         except Unrecordable as error:
             return str(error)
 

@@ -128,9 +128,8 @@ def _launches(term: Term, adds: bool) -> Iterator[Launch]:
     axes = _in_loop_order(views)
     peeled = sorted(axes[:-1])[: len(axes) - _TERM_AXES]
     sizes, *strides = zip(*(a for a in axes if not any(a is b for b in peeled)), strict=True)
-    for starts in itertools.product(
-        *([[i * s for s in a[1:]] for i in range(a[0])] for a in peeled)
-    ):
+    steps = [[[i * stride for stride in axis[1:]] for i in range(axis[0])] for axis in peeled]
+    for starts in itertools.product(*steps):
         offsets = map(sum, zip([view.offset for view in views], *starts, strict=True))
         arranged = (
             View(v.buffer, at, sizes, own)

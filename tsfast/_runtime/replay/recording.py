@@ -25,8 +25,9 @@ from tsfast._runtime.tracing import recording
 aten = torch.ops.aten
 
 
-def record(method: Any, module: nn.Module, inputs: Any, named: Any, tensors: Any) -> Graph:
+def record(method: Any, module: nn.Module, arguments: Any, tensors: Any) -> Graph:
     """`tensors` are the signature's: the inputs, the named ones, and then the module's."""
+    inputs, named = arguments
     given = [*inputs, *(value for _, value in named)]
     if tensors is None or not all(value is None or isinstance(value, Tensor) for value in given):
         raise Unrecordable("an input or an attribute is no ordinary tensor")

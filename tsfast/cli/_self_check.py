@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast import backends
+from tsfast import backends, ops, reference
 from tsfast._runtime.fused import OPS
 from tsfast._runtime.op import apart
 from tsfast._runtime.variants import TOLERANCE
@@ -26,7 +26,7 @@ def _results(op: str, module: Any, device: torch.device, dtype: torch.dtype) -> 
     return [tensor.detach().cpu().double() for tensor in (*outputs, *grads)]
 
 
-def problem(op: str, backend: str, device: torch.device, ops: Any, reference: Any) -> str:
+def problem(op: str, backend: str, device: torch.device) -> str:
     """What is wrong with an op's kernels on this device, or an empty string."""
 
     def compare() -> str:
