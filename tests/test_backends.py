@@ -9,6 +9,7 @@ from cases import OPS
 from tests.processes import python
 from tsfast import backends, ops
 from tsfast._runtime import fused
+from tsfast.cli import _self_check
 
 
 @pytest.fixture(autouse=True)

@@ -80,24 +80,26 @@ class Seasons {
     }
     const bool averages = frequency_ == Frequency::kMean;
     const int last = averages ? 2 : static_cast<int>(frequency_);
-    for (Index g = 0; g < groups; ++g) {
-      Index best = 1, total = 0;
-      float slack = 0;
+    for_each_vector({0, groups}, [&](Index g, Index n) {
+      Vec best[3] = {}, slack = {};
       for (int rank = 0; rank <= last; ++rank) {
-        if (rank < count) {  // Of equal strengths, the longest period comes first.
-          float peak = 0;
-          for (Index m = 1; m <= count; ++m) peak = std::max(peak, strengths[m][g]);
-          if (rank == 0 && peak < __builtin_inff()) slack = kTie * peak;
-          for (Index m = count; m >= 1; --m) {
-            // A branch here would be a toss of a coin.
-            best += (m - best) * (strengths[m][g] >= peak - slack);
-          }
-          strengths[best][g] = -__builtin_inff();
-        }
-        total += length_ / best;
+        const Vec first = best[0], second = best[1], never = splat(-__builtin_inff());
+        const auto left = [&](Index m) {
+          const Vec at = splat(m);
+          return (at == first) | (at == second) ? never : load_first(strengths[m] + g, n);
+        };
+        Vec peak = {}, found = rank ? best[rank - 1] : Vec{};
+        for (Index m = 1; m <= count; ++m) peak = left(m) > peak ? left(m) : peak;
+        if (rank == 0) slack = peak < __builtin_inff() ? kTie * peak : Vec{};
+        // Of equal strengths, the longest period comes first.
+        for (Index m = count; m >= 1; --m) found = left(m) >= peak - slack ? splat(m) : found;
+        best[rank] = found;
       }
-      periods[g] = averages ? total / 3 : length_ / best;
-    }
+      for (Index i = 0; i < n && i < kLanes; ++i) {
+        const auto period = [&](int rank) { return length_ / static_cast<Index>(best[rank][i]); };
+        periods[g + i] = averages ? (period(0) + period(1) + period(2)) / 3 : period(last);
+      }
+    });
   }
 
   const Index length_, width_;

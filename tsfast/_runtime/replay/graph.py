@@ -140,7 +140,7 @@ def _launches(term: Term, adds: bool) -> Iterator[Launch]:
 
 
 def _in_loop_order(views: list[View]) -> list[Any]:
-    """At least four axes, each as its size and its stride in every view. The first view is the result."""
+    """Four axes or more, each as its size and its stride in every view, the result first."""
     axes = zip(views[0].shape, *(view.strides for view in views), strict=True)
     merged: list[Any] = []
     # From the inside out: along the result's memory, then what is summed, then the rest.
