@@ -1,33 +1,78 @@
 """Imports point one way."""
 
+import ast
+import graphlib
 import re
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BELOW_OPS = {"_discovery", "backends", "declarations", "reference", "kernels"}
+BELOW_OPS = {"_runtime", "backends", "declarations", "reference"}
 MAY_IMPORT = {
-    "tsfast/declarations": set(),
+    "declarations": set(),
+    "data": set(),
     "kernels": {"declarations"},
-    "tsfast/reference": {"_discovery", "declarations"},
-    "tsfast/data": set(),
-    "tsfast/ops": BELOW_OPS,
-    "tsfast/_runtime/replay": {*BELOW_OPS, "ops"},
-    "tsfast/nn": {*BELOW_OPS, "ops", "replay"},
-    "tsfast/models": {*BELOW_OPS, "ops", "replay", "nn"},
-    "tsfast/interop": {*BELOW_OPS, "ops", "replay", "nn", "models"},
-    "tsfast/training": {*BELOW_OPS, "ops", "nn", "models", "data"},
+    "_runtime": {"backends", "declarations"},
+    "reference": {"_runtime", "declarations"},
+    "ops": BELOW_OPS,
+    "nn": {*BELOW_OPS, "ops"},
+    "models": {*BELOW_OPS, "ops", "nn"},
+    "interop": {*BELOW_OPS, "ops", "nn", "models"},
+    "training": {*BELOW_OPS, "ops", "nn", "models", "data"},
 }
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_a_layer_imports_only_those_below_it(folder):
-    source = "\n".join(path.read_text() for path in (ROOT / folder).rglob("*.py"))
-    imported = set(re.findall(r"(?:from|import) tsfast\.(\w+)", source))
-    for names in re.findall(r"from tsfast import (.*)", source):
-        imported |= set(names.split(", "))
-    assert imported and imported <= MAY_IMPORT[folder] | {Path(folder).name}
+def name_of(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ".".join(parts if parts[0] == "tsfast" else ("tsfast", *parts)).removesuffix(".__init__")
+
+
+FILES = {
+    name_of(path): path for top in ("tsfast", "kernels") for path in (ROOT / top).rglob("*.py")
+}
+
+
+def imported_by(path):
+    """Also within functions, and for type checkers."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            whole = [f"{node.module}.{alias.name}" for alias in node.names]
+            yield from (name if name in FILES else node.module for name in whole)
+
+
+# The top package loads its parts on first use.
+IMPORTS = {name: {*imported_by(path)} & FILES.keys() - {"tsfast"} for name, path in FILES.items()}
+
+
+def package(name):
+    parts = name.split(".")
+    return parts[1] if len(parts) > 1 else ""
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_a_layer_imports_only_those_below_it(layer):
+    found = {package(other) for name in FILES if package(name) == layer for other in IMPORTS[name]}
+    assert found and found <= MAY_IMPORT[layer] | {layer}
+
+
+def test_there_is_no_circle():
+    graphlib.TopologicalSorter(IMPORTS).prepare()
+
+
+def test_private_files_stay_in_their_package():
+    for name, others in IMPORTS.items():
+        for other in others:
+            home, _, file = other.rpartition(".")
+            is_own = name == home or name.startswith(f"{home}.")
+            is_top = home == "tsfast" and name.count(".") > 1 and other != "tsfast._runtime"
+            assert not file.startswith("_") or (is_own and not is_top), (name, other)
+
+
+def test_ops_holds_only_ops():
+    assert [path.name for path in (ROOT / "tsfast" / "ops").glob("_*.py")] == ["__init__.py"]
 
 
 def test_the_benchmarks_and_the_test_tools_import_no_tests():

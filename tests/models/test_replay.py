@@ -16,6 +16,7 @@ from torch.utils.checkpoint import checkpoint
 import tsfast
 from tests.models.cases import SMALL, small
 from tsfast import backends
+from tsfast._runtime import gate, replay, signatures
 from tsfast._runtime.replay import recording, replayed
 
 each_model = pytest.mark.parametrize("name", SMALL)
@@ -52,8 +53,8 @@ def assert_as_written(model, x):
     assert got[0].stride() == expected[0].stride() or 1 in got[0].shape
 
 
-def window(batch=4):
-    return torch.randn(batch, 20, 3)
+def window(batch=4, options=None):
+    return torch.randn(batch, *(options or {}).get("sizes", (20, 6, 3))[::2])
 
 
 @each_model
@@ -193,12 +194,21 @@ GLUE = {
     "overlapping": lambda x, w: F.pad(x, (0, 0, 1, 0)).unfold(1, 2, 1).mT.flatten(1, 2),
     "divided": lambda x, w: x / F.softplus(w * 30 - 45).add(0.5),
     "normalised": lambda x, w: F.layer_norm(x, w.shape, w, None, 0.1),
+    "flipped": lambda x, w: -x.flip(1) / 3,
+    "lengths": lambda x, w: x + (x.square().sum(1, keepdim=True) + 1).sqrt().sum((0, 2))[:, None],
+    "stacked": lambda x, w: torch.stack([x, x * torch.arange(len(w)).float()], dim=2).flatten(1, 2),
+    "product": lambda x, w: x @ x.mT @ (x @ torch.eye(len(w)).roll(1, 0)) / 30,
+    "six axes": lambda x, w: (
+        (x[:, :, None, None, None] * w[:2, None, None, None] * w[:2, None, None] + w[:2, None])
+        .permute(0, 4, 3, 2, 1, 5)
+        .flatten(1, 4)[:, -5:]
+    ),
     "outer": lambda x, w: torch.baddbmm(w, x[:, :2].mT, x[:, :2])[:, :5],
 }
 
 
 def test_any_glue_and_its_gradients(monkeypatch, launches):
-    monkeypatch.setattr(recording, "is_all_ours", lambda model: True)
+    monkeypatch.setattr(gate.Gate, "judge", lambda *_: True)
     sizes = st.tuples(st.integers(1, 3), st.integers(1, 5), st.sampled_from([1, 3, 16, 21]))
 
     @settings(max_examples=80)
@@ -219,9 +229,131 @@ def test_any_glue_and_its_gradients(monkeypatch, launches):
 
 
 def test_a_class_of_the_users_and_a_large_batch_run_as_written(launches):
-    Glue(["sliced"], 3)(window())
+    model = small("scinet")
+    model.trees[0].__class__ = type("Mine", (tsfast.nn.SCITree,), {"forward": lambda _, x: x})
+    model(window())
     tsfast.models.DLinear(20, 5, 3)(torch.zeros(recording.MOST_FLOATS // 60, 20, 3))
     assert launches and not set(launches) & set(ONE_CALL)
+
+
+SETTINGS = [
+    ("scinet", dict(decoder=False, normalise=False, residual=False)),
+    ("scinet", dict(shared_weights=True, position_encoding=True, single_step=True)),
+    ("scinet", dict(coupling="none", groups=3, concat_len=0)),
+    ("adawavenet", dict(form="paper", attention_dropout=0.2)),
+    ("adawavenet", dict(levels=0, layers=0, normalise_trend=False)),
+    ("adawavenet", dict(upsample=2)),
+    ("adawavenet", dict(sizes=(20, 40, 3), upsample=2, interpolate=True)),
+    ("scacd", dict(covariance="independent")),
+    ("scacd", dict(attention=False, learn_diagonal=False, window=20)),
+    ("dlinear", dict(normalise=True)),
+    *[
+        (name, options)
+        for name in ("scanet", "scanet-mixed")
+        for options in [
+            *({"branches": "single"}, {"branches": "uncorrected"}, {"msdc": False}),
+            *({"trend_block": False}, {"per_sample": False}, {"window": 5}, {"frequency": "mean"}),
+            {"msdc": False, "trend_block": False, "sizes": (21, 6, 3)},
+        ]
+    ],
+]
+
+
+@pytest.mark.parametrize(("name", "options"), SETTINGS, ids=str)
+def test_every_setting_is_one_call(name, options, launches):
+    assert_as_written(scrambled(small(name, **options)), window(5, options).requires_grad_())
+    assert launches[:2] == ONE_CALL
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "named"),
+    [
+        ("adawavenet", {}, {"mask": torch.arange(240).view(4, 3, 20).mT % 7 > 1}),
+        (
+            "adawavenet",
+            dict(sizes=(20, 20, 3), interpolate=True),
+            {"mask": torch.eye(20, 3).expand(4, -1, -1) == 0},
+        ),
+        (
+            "scanet-mixed",
+            dict(calendar=True),
+            {"calendar": torch.arange(416.0).view(4, 26, 4).sin()},
+        ),
+    ],
+)
+def test_every_task_is_one_call(name, options, named, launches):
+    model = scrambled(small(name, **options))
+    model.register_forward_pre_hook(lambda _, args, __: (args, named), with_kwargs=True)
+    assert_as_written(model, window().requires_grad_())
+    assert launches[:2] == ONE_CALL
+
+
+@each_model
+def test_a_subclass_is_one_call(name, launches):
+    model = scrambled(small(name))
+
+    class Mine(type(model)):
+        def forward(self, x):
+            self.calls += 1
+            return self.gain(super().forward(x))
+
+        def flatten(self):
+            raise AssertionError
+
+    model.__class__, model.calls, model.gain = Mine, 0, nn.Tanh()
+    model.gain.register_forward_hook(lambda *_: None)
+    assert_as_written(model, window())
+    assert launches[:2] == ONE_CALL
+
+
+@each_model
+def test_a_growing_history_and_what_is_never_read_record_nothing_more(name, monkeypatch):
+    model, history, recorded, record = small(name).eval(), window(2), [], replay.record
+    monkeypatch.setattr(replay, "record", lambda *args: recorded.append(1) or record(*args))
+    model.register_buffer("errors", torch.zeros(0))
+    for step in range(5):
+        history = torch.cat([history, torch.randn(2, 1, 3)], dim=1)
+        model.step, model.errors, model.log = step, torch.zeros(step), [0.5] * step
+        monkeypatch.setattr(type(model), "steps_of_all", step, raising=False)
+        assert_as_written(model, history[:, -20:])
+    assert len(recorded) == 1
+
+
+def test_the_cache_drops_what_was_used_longest_ago(monkeypatch):
+    model, recorded, record = small("adawavenet").eval(), [], replay.record
+    monkeypatch.setattr(replay, "record", lambda *args: recorded.append(1) or record(*args))
+    monkeypatch.setattr(signatures, "MOST_BYTES", 2**20)
+    for batch in range(2, 40):
+        model(window(1)), model(window(batch))
+    replays = [entry for entry in signatures.known.values() if isinstance(entry, replay.Replay)]
+    assert len(recorded) == 39 and 2 < len(replays) < 20
+
+
+def test_what_the_loss_does_not_reach_gets_no_gradient():
+    model = small("scinet")
+    model.forecasts(window())[0].sum().backward()
+    reached = {name for name, parameter in model.named_parameters() if parameter.grad is not None}
+    assert reached == {name for name, _ in model.named_parameters() if ".0." in name}
+
+
+@each_model
+def test_data_that_is_replaced_between_the_passes_is_not_read(name):
+    model, x = scrambled(small(name)).eval(), window().requires_grad_()
+    loss = model(x).sin().sum()
+    expected = torch.autograd.grad(loss, x, retain_graph=True)
+    model.half()
+    x.data = torch.randn_like(x)
+    torch.testing.assert_close(torch.autograd.grad(loss, x), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("frequency", ["first", "second", "mean"])
+@pytest.mark.parametrize("name", ["scanet", "scanet-mixed"])
+def test_equally_strong_periods_are_ranked_as_in_the_reference(name, frequency):
+    model = small(name, (48, 6, 1), frequency=frequency).eval()
+    x = torch.cat([torch.eye(48), torch.eye(48) + torch.eye(48).roll(24, 0)])[:, :, None]
+    with tsfast.use_backend("reference"):
+        expected = model(x)
+    torch.testing.assert_close(model(x), expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("stressed", ["portable"], indirect=True)

@@ -12,15 +12,23 @@ from tsfast._runtime import fused
 from tsfast.ops import Affine
 
 BLOCKS = [name for name, op in fused.OPS.items() if isinstance(op, fused.Block)]
+PARTS = {
+    "adaptive_decompose": {"decompose"},
+    "encoder_layer": {"dropout"},
+    "seasonal_block": {"decompose", "dropout", "parity_spectral_mix", "time_convolution"},
+    "wavelet_analysis": {"lifting_split", "instance_norm"},
+    "wavelet_synthesis": {"lifting_merge"},
+}
 
 
 @pytest.mark.parametrize("name", BLOCKS)
-def test_on_triton_a_block_is_composed_of_the_smaller_ops(name, triton_runs, launches):
+def test_on_triton_a_block_is_composed_of_the_smaller_ops(name, triton_runs, launches, monkeypatch):
+    monkeypatch.setattr(tsfast.backends, "extension", None)
     op, device = cases.OPS[name], "cuda" if torch.cuda.is_available() else "cpu"
     call = op.build(2, **op.small[0])
     with tsfast.use_backend("triton"):
         assert_parity(call, [tensor.to(device) for tensor in call.tensors])
-    assert not {launched for launched, _ in launches} & set(BLOCKS)
+    assert {launched for launched, _ in launches} == PARTS.get(name, set())
 
 
 @pytest.mark.parametrize("activation", ["relu", "gelu"])

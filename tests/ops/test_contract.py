@@ -290,10 +290,37 @@ def test_a_device_without_kernels_runs_the_reference(name):
 
 
 @each_op
-def test_a_forced_backend_reaches_no_other(name, fused, monkeypatch):
+def test_a_forced_backend_reaches_no_other(name, fused, launches, monkeypatch):
     call = first_call(name)
-    monkeypatch.setattr(tsfast.reference, name, None)
     if fused.name == "triton":
         monkeypatch.setattr(tsfast.backends, "extension", None)
-    got, _ = results(call, fused.put(call.tensors))
-    assert all(tensor.isfinite().all() for tensor in got)
+    results(call, fused.put(call.tensors))
+    assert launches == [(name, "forward"), (name, "backward")]
+
+
+@each_op
+def test_an_output_that_is_not_used_reaches_what_it_does_in_the_reference(name, fused):
+    call = first_call(name)
+
+    def reached(module, tensors):
+        leaves = [tensor.clone().requires_grad_() for tensor in tensors]
+        outputs = call.function(module, *leaves)
+        for y in outputs if isinstance(outputs, tuple) else ():
+            grads = torch.autograd.grad(y.sum(), leaves, retain_graph=True, allow_unused=True)
+            yield [grad is not None for grad in grads]
+
+    expected = [*reached(tsfast.reference, call.tensors)]
+    assert [*reached(tsfast.ops, fused.put(call.tensors))] == expected
+
+
+@each_op
+def test_data_that_is_replaced_between_the_passes_is_not_read(name, fused):
+    call = first_call(name)
+    leaves = [tensor.clone().requires_grad_() for tensor in fused.put(call.tensors)]
+    outputs = call.function(tsfast.ops, *leaves)
+    loss = (outputs[0] if isinstance(outputs, tuple) else outputs).sin().sum()
+    wanted = dict(inputs=leaves, materialize_grads=True, retain_graph=True)
+    expected = torch.autograd.grad(loss, **wanted)
+    for leaf in leaves:
+        leaf.data = torch.full_like(leaf, torch.nan)
+    torch.testing.assert_close(torch.autograd.grad(loss, **wanted), expected)
