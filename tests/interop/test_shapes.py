@@ -1,6 +1,7 @@
 """No shape is served before it has been checked."""
 
 import copy
+import functools
 import warnings
 
 import pytest
@@ -16,6 +17,7 @@ from tsfast.interop import _guard
 
 def at_one_batch(module, edit):
     class Special(type(module)):
+        @functools.wraps(type(module).forward)
         def forward(self, x, *rest, **named):
             return super().forward(edit(x) if len(x) % 7 == 6 else x, *rest, **named)
 

@@ -205,7 +205,7 @@ def _halved(self, x):
         ("adawavenet", nn.LayerNorm, "weight", property(lambda _: torch.full((8,), 2.0))),
         ("adawavenet", tsfast.nn.wavelet_levels, "one_level", _changed(one_level)),
         ("scanet", tsfast.nn.decomposition, "periods", lambda x, *_: torch.full(x.shape[:1], 3)),
-        ("scanet", nn.Module, "__call__", lambda m, *a, **k: _scaled(m.forward(*a, **k))),
+        ("scanet", nn.Module, "__call__", lambda m, *a: m.forward(*[x / 2 for x in a])),
     ],
 )
 def test_a_rebound_name(name, owner, attribute, value, is_first, launches, monkeypatch):

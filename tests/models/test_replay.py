@@ -50,7 +50,8 @@ def assert_as_written(model, x):
     with torch.device("cpu"):  # Any function mode rules a replay out.
         expected = results(model, x)
     torch.testing.assert_close(got, expected, rtol=1e-4, atol=1e-4)
-    assert got[0].stride() == expected[0].stride() or 1 in got[0].shape
+    # The model may return a part of a tensor, and a replay a copy of that.
+    assert got[0].stride() == expected[0].clone().stride() or 1 in got[0].shape
 
 
 def window(batch=4, options=None):
@@ -195,7 +196,9 @@ GLUE = {
     "divided": lambda x, w: x / F.softplus(w * 30 - 45).add(0.5),
     "normalised": lambda x, w: F.layer_norm(x, w.shape, w, None, 0.1),
     "flipped": lambda x, w: -x.flip(1) / 3,
-    "lengths": lambda x, w: x + (x.square().sum(1, keepdim=True) + 1).sqrt().sum((0, 2))[:, None],
+    "lengths": lambda x, w: (
+        x + (x.square().sum(1, keepdim=True) + 1).sqrt().sum((0, 2))[:, None] / 64
+    ),
     "stacked": lambda x, w: torch.stack([x, x * torch.arange(len(w)).float()], dim=2).flatten(1, 2),
     "product": lambda x, w: x @ x.mT @ (x @ torch.eye(len(w)).roll(1, 0)) / 30,
     "six axes": lambda x, w: (
@@ -295,13 +298,13 @@ def test_a_subclass_is_one_call(name, launches):
     class Mine(type(model)):
         def forward(self, x):
             self.calls += 1
-            return self.gain(super().forward(x))
+            return self.squash(super().forward(x))
 
         def flatten(self):
             raise AssertionError
 
-    model.__class__, model.calls, model.gain = Mine, 0, nn.Tanh()
-    model.gain.register_forward_hook(lambda *_: None)
+    model.__class__, model.calls, model.squash = Mine, 0, nn.Tanh()
+    model.squash.register_forward_hook(lambda *_: None)
     assert_as_written(model, window())
     assert launches[:2] == ONE_CALL
 

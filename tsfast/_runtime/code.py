@@ -24,7 +24,7 @@ AROUND = ("forward", "__call__", torch_private.COMPILED_CALL)
 
 _IMPLICIT = ("training", "__getattr__", "__getattribute__", "__iter__", "__getitem__", "__len__")
 _SHIPPED = ("torch", "tsfast", "numpy", "typing")
-_OPAQUE = ("torch", "numpy", "tsfast.ops", "tsfast._runtime", "tsfast.backends")
+_OPAQUE = ("torch.", "numpy.", "tsfast.ops.", "tsfast._runtime.", "tsfast.backends.")
 _HOLDERS = (staticmethod, classmethod, property, MethodType, functools.partial)
 _serials = itertools.count()
 _by_serial: Any = weakref.WeakValueDictionary()
@@ -108,10 +108,15 @@ class Code:
                 or any(hasattr(b, name) for b in shipped)
                 or len(shipped) < 2
             ):
-                self.strangers.setdefault(cls, {})[name] = label
+                self._stop(cls, name, value, label)
+
+    def _stop(self, cls: type | None, name: str, value: Any, label: str) -> None:
+        self.strangers.setdefault(cls, {})[name] = label
+        if isinstance(value, FunctionType):  # It may get its own code back.
+            self._note(value, "__code__", label)
 
     def _object(self, holder: Any, label: str, names: Iterable[str] = ()) -> None:
-        is_deep = not isinstance(holder, ModuleType) or not holder.__name__.startswith(_OPAQUE)
+        is_deep = not (isinstance(holder, ModuleType) and _is_opaque(holder.__name__))
         for name in vars(holder).keys() & (names or self.names):
             self._note(holder, name, f"{label}.{name}", names, is_deep)
 
@@ -125,7 +130,7 @@ class Code:
         if isinstance(value, ModuleType) and names and is_new:
             self._object(value, label, names)
         elif callable(value) and not self._reads_strangers and not _is_shipped(value, key):
-            self.strangers.setdefault(None, {})[key] = label
+            self._stop(None, key, value, label)
         elif is_deep or isinstance(value, FunctionType):
             self._follow(value, label)
 
@@ -157,7 +162,7 @@ class Code:
         for name in ("__code__", "__defaults__")[: 1 + bool(function.__defaults__)]:
             self._note(function, name, label)
         home = str(scope.get("__name__"))
-        is_deep = not f"{home}.".startswith(tuple(f"{package}." for package in _OPAQUE))
+        is_deep = not _is_opaque(home)
         if is_deep and _is_library(function):
             is_deep = _package(home) in {"tsfast", *(_package(c.__module__) for c in self.classes)}
         for cell in function.__closure__ or ():
@@ -252,6 +257,11 @@ def _has_slots(value: Any) -> bool:
         and bool(getattr(type(value), "__slots__", ()))
         and not callable(value)
     )
+
+
+def _is_opaque(module: str) -> bool:
+    """Whether its functions are taken as they are, and not read."""
+    return f"{module}.".startswith(_OPAQUE)
 
 
 def _package(module: Any) -> str:

@@ -1,23 +1,13 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from tsfast.data._options import MISSING, Reading
 from tsfast.data._problems import DataError, listed, quoted
 
-if TYPE_CHECKING:
-    from tsfast.data._options import Reading
-
-MISSING = frozenset(
-    [
-        *("na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "#n/a"),
-        *("#na", "<na>", r"\n", "-", "--", "–", "—", "?", ".", ".."),
-        *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
-    ]
-)
 # Values that loggers and agencies write where they have none.
 _LIKELY_MARKER = re.compile(
     r"-?9{2,}(\.9+)?|-200|-3276[78]|32767|65535|-?1e\+[23]\d|9\.9692\d*e\+36"
@@ -109,7 +99,7 @@ def is_words(column: pd.Series, markers: frozenset[str]) -> bool:
     return len(text) > 0 and not starts_so.any()
 
 
-def to_numbers(cells: pd.DataFrame, reading: "Reading", delimiter: str) -> np.ndarray:
+def to_numbers(cells: pd.DataFrame, reading: Reading, delimiter: str) -> np.ndarray:
     """`[rows, columns]` of float64, with NaN for what is missing."""
     for name, dtype in cells.dtypes.items():
         if dtype.kind == "c":
@@ -133,7 +123,7 @@ def to_numbers(cells: pd.DataFrame, reading: "Reading", delimiter: str) -> np.nd
 class _Texts:
     """All columns of text at once, as each distinct cell and the places that hold it."""
 
-    def __init__(self, cells: pd.DataFrame, reading: "Reading") -> None:
+    def __init__(self, cells: pd.DataFrame, reading: Reading) -> None:
         self.cells, self.reading = cells, reading
         codes, distinct = pd.factorize(cells.to_numpy(object).ravel("F"))
         self.codes = codes.reshape(cells.shape, order="F")  # An empty cell's is -1, the last.

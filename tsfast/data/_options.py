@@ -3,7 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from tsfast.data._numbers import MISSING
+MISSING = frozenset(
+    [
+        *("na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "#n/a"),
+        *("#na", "<na>", r"\n", "-", "--", "–", "—", "?", ".", ".."),
+        *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
+    ]
+)
 
 
 @dataclass
