@@ -121,6 +121,15 @@ def test_a_change_after_compiling(change):
         assert_same(compiled(x), tuple(2 * y for y in before))
 
 
+def test_the_variables_of_an_installed_package_count_too():
+    scope, x = {"__name__": "installed"}, torch.randn(2, 8, 3)
+    exec(compile(SOURCE, "site-packages/installed.py", "exec"), scope)
+    fast = tsfast.accelerate(scope["Split"](3, False))
+    before, scope["CONFIG"].gain = fast(x), 2.0
+    with pytest.warns(FallbackWarning, match="CONFIG.gain"):
+        assert_same(fast(x), tuple(2 * y for y in before))
+
+
 def test_a_list_that_grows():
     (scope, fast), x = built(), torch.randn(2, 8, 3)
     before = tsfast.accelerate(fast)(x)

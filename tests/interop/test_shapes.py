@@ -69,7 +69,7 @@ def checks(monkeypatch):
 
 def test_a_stream_of_new_shapes_runs_the_modules_own_code_and_a_repeat_is_fused(checks, launches):
     plain, fast, _ = pair("darts, odd")
-    for length in range(10, 110):
+    for length in range(10, 70):
         x = torch.randn(2, length, 3)
         assert_same(fast(x), plain(x))
     assert len(checks) == len(launches) == 4

@@ -200,7 +200,7 @@ GLUE = {
         x + (x.square().sum(1, keepdim=True) + 1).sqrt().sum((0, 2))[:, None] / 64
     ),
     "stacked": lambda x, w: torch.stack([x, x * torch.arange(len(w)).float()], dim=2).flatten(1, 2),
-    "product": lambda x, w: x @ x.mT @ (x @ torch.eye(len(w)).roll(1, 0)) / 30,
+    "product": lambda x, w: x @ x.mT @ (x @ torch.eye(len(w), dtype=x.dtype).roll(1, 0)) / 30,
     "six axes": lambda x, w: (
         (x[:, :, None, None, None] * w[:2, None, None, None] * w[:2, None, None] + w[:2, None])
         .permute(0, 4, 3, 2, 1, 5)

@@ -6,6 +6,7 @@ It starts from some functions and the classes' `forward`, and follows each name 
 import functools
 import itertools
 import numbers
+import sysconfig
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -102,12 +103,10 @@ class Code:
         for base, name, value, label in self._members[cls]:
             if self._reads_strangers or not _is_code(value) or _is_shipped(value, name, base):
                 self._follow(value, label, is_method=True)
+                continue
             # A subclass may add methods of any name, since no shipped code calls them.
-            elif (
-                type(value) is not FunctionType
-                or any(hasattr(b, name) for b in shipped)
-                or len(shipped) < 2
-            ):
+            is_added = type(value) is FunctionType and not any(hasattr(b, name) for b in shipped)
+            if not is_added or shipped == [nn.Module]:
                 self._stop(cls, name, value, label)
 
     def _stop(self, cls: type | None, name: str, value: Any, label: str) -> None:
@@ -164,7 +163,8 @@ class Code:
         home = str(scope.get("__name__"))
         is_deep = not _is_opaque(home)
         if is_deep and _is_library(function):
-            is_deep = _package(home) in {"tsfast", *(_package(c.__module__) for c in self.classes)}
+            homes = {_package(base.__module__) for cls in self.classes for base in cls.__mro__}
+            is_deep = _package(home) in {"tsfast", *homes}
         for cell in function.__closure__ or ():
             value = _read(_Slot(cell, "cell_contents", None, ""))
             if isinstance(value, FunctionType):  # A decorator's, for one.
@@ -210,11 +210,9 @@ def _changed(slots: Iterable[_Slot]) -> str:
 
 
 def _is_traceable(slot: _Slot) -> bool:
-    if isinstance(slot.value, FunctionType):
-        return _package(slot.value.__module__) not in _SHIPPED and not hasattr(
-            slot.value, "__wrapped__"
-        )
-    return isinstance(slot.value, SCALARS)
+    value = slot.value
+    is_plain = isinstance(value, FunctionType) and not hasattr(value, "__wrapped__")
+    return isinstance(value, SCALARS) or (is_plain and _package(value.__module__) not in _SHIPPED)
 
 
 def _members(cls: type, names: set[str]) -> list[_Slot]:
@@ -246,17 +244,11 @@ def _is_code(value: Any) -> bool:
 
 def _is_library(function: FunctionType) -> bool:
     file = function.__code__.co_filename
-    return "-packages" in file or file.startswith(
-        ("<frozen", functools.__file__.removesuffix("functools.py"))
-    )
+    return "-packages" in file or file.startswith(("<frozen", sysconfig.get_path("stdlib")))
 
 
 def _has_slots(value: Any) -> bool:
-    return (
-        not isinstance(value, type)
-        and bool(getattr(type(value), "__slots__", ()))
-        and not callable(value)
-    )
+    return not callable(value) and bool(getattr(type(value), "__slots__", ()))
 
 
 def _is_opaque(module: str) -> bool:

@@ -18,9 +18,9 @@ from tsfast.interop._adapter import all_parts
 from tsfast.interop._fingerprint import difference, modes
 from tsfast.interop._probe import Findings, Modes, problem_at
 
-# A check of new shapes costs tens of plain calls. So only the first few are checked at sight, then
+# A check of new shapes costs about ten plain calls. So only the first few are checked at sight, then
 # those that come again, and once the credit is spent, one in this many calls.
-_CREDIT, _AT_SIGHT, _CALLS_PER_CHECK = 16, 4, 500
+_CREDIT, _AT_SIGHT, _CALLS_PER_CHECK = 16, 4, 100
 
 
 class Guard(Gate):
@@ -45,7 +45,7 @@ class Guard(Gate):
 
     def snapshot(self, classes: Iterable[type]) -> Code:
         findings: Any = self.findings
-        return Code(findings.code.roots, classes, findings.code.names)
+        return Code(findings.code.roots, {*findings.code.classes, *classes}, findings.code.names)
 
     def judge(self, code: Any, parts: Parts, inputs: Any, tensors: Any) -> Modes | str:
         findings: Any = self.findings
