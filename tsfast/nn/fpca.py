@@ -19,8 +19,8 @@ class FPCA(nn.Module):
     """A linear layer, `ops.parity_spectral_mix`, and another, on `[batch, length, channels]`.
 
     Args:
-        branches: The paper's ablations, which run in plain PyTorch. `"uncorrected"` mixes the even
-            and the odd steps without the correction, and `"single"` mixes the undivided series.
+        branches: The paper's ablations. `"uncorrected"` mixes the even and the odd steps
+            without the correction, and `"single"` mixes the undivided series.
     """
 
     def __init__(
