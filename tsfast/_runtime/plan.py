@@ -43,13 +43,18 @@ class Plan:
         used = [grad is not None for grad in incoming]
         if not any(used):
             return [False] * len(needs)
-        if all(used) or not self.weights:
+        if all(used) or not any(needs[place] for place in self.weights):
             return needs
 
         def found() -> list[bool]:
+            """By the reference on an empty batch, which costs nothing."""
+            empty = [
+                t[:0] if t is not None and t.dim() == 3 and place not in self.weights else t
+                for place, t in enumerate((*tensors, *incoming))
+            ]
+            given, grads = placeholders(empty[: len(needs)]), placeholders(empty[len(needs) :])
             with torch.autograd.set_multithreading_enabled(False):
-                given = placeholders(tensors), self.options, placeholders(incoming), needs
-                return [grad is not None for grad in self.op.gradients(*given)]
+                return [g is not None for g in self.op.gradients(given, self.options, grads, needs)]
 
         if (key := (*used, *needs)) not in self._reached:
             self._reached[key] = apart(found) if torch_private.count_dispatch_modes() else found()
