@@ -27,7 +27,8 @@ def trial(name):
     def renamed(self, module):
         if not module.endswith("torch_private"):
             return get_code(self, module)
-        return compile(re.sub(rf'(?<=[."]){name}\\b', "gone", self.get_source(module)), self.path, "exec")
+        source = re.sub(rf'(?<=[."]){name}\\b', "gone", self.get_source(module))
+        return compile(source, self.path, "exec")
 
     loader.get_code = renamed
     with warnings.catch_warnings(record=True, action="always") as said:

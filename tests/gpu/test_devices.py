@@ -6,6 +6,8 @@ import torch
 import tsfast
 from cases import OPS
 from cases.parity import assert_parity, results
+from tsfast import ops
+from tsfast._runtime import signatures
 
 pytestmark = pytest.mark.filterwarnings("error::tsfast.backends.FallbackWarning")
 each_op = pytest.mark.parametrize("name", OPS)
@@ -75,3 +77,13 @@ def test_the_spectrum_that_cufft_inverts_is_a_real_signals(mock):
         with tsfast.use_backend("reference"), mock.watched() as issued:
             assert_parity(call, [tensor.cuda() for tensor in call.tensors])
         assert "aten::_fft_c2r" in {work.name for work in issued}
+
+
+def test_ever_new_strides_do_not_record_ever_more_launches():
+    history = torch.randn(2, 8, 3).cuda()
+    for _ in range(24):
+        history = torch.cat([history, history[:, :1] + 1], dim=1)
+        got = ops.decompose(history[:, -8:], 3)[1].cpu()
+        torch.testing.assert_close(got, ops.decompose(history[:, -8:].cpu(), 3)[1])
+    plans = [getattr(route, "plan", None) for route in signatures.known.values()]
+    assert 0 < sum(len(getattr(plan.kernel, "_tapes", ())) for plan in plans if plan) <= 17

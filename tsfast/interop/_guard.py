@@ -18,8 +18,8 @@ from tsfast.interop._adapter import all_parts
 from tsfast.interop._fingerprint import difference, modes
 from tsfast.interop._probe import Findings, Modes, problem_at
 
-# A check of new shapes costs about ten plain calls. So only the first few are checked at sight, then
-# those that come again, and once the credit is spent, one in this many calls.
+# A check of new shapes costs about ten plain calls. So only the first few are checked at sight,
+# then those that come again, and once the credit is spent, one in this many calls.
 _CREDIT, _AT_SIGHT, _CALLS_PER_CHECK = 16, 4, 100
 
 
