@@ -158,7 +158,7 @@ def obstacle(backend: str, x: Tensor, others: Sequence[Tensor | None] = ()) -> s
     if x.dtype == torch.float64:
         return "it takes float32, bfloat16 and float16, and this tensor is float64"
     for tensor in (x, *others):
-        if torch_private.is_wrapper(type(tensor)):
+        if tensor is not None and torch_private.is_wrapper(type(tensor)):
             return f"it takes ordinary tensors, and one is a {type(tensor).__name__}"
     if _is_transformed([x, *others]):
         return "torch.func transforms and forward-mode derivatives need the reference"

@@ -129,6 +129,7 @@ def is_checkpoint(value: object) -> bool:
     return hasattr(value, "recompute_fn")
 
 
+@constant_while_compiling
 def is_wrapper(kind: type) -> bool:
     """Whether tensors of this class are made of others, as quantised and sharded ones are."""
     return hasattr(kind, "__tensor_flatten__")
