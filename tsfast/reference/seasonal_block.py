@@ -1,7 +1,6 @@
 """SCA-Net's seasonal block and the fusion of its trends in plain PyTorch."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch.nn.functional as F
@@ -77,7 +76,7 @@ def composed(
         return lambda x, **options: function(x, *weights, **options)
 
     def convolution(layer: Convolution) -> Layer:
-        return partial(bound(ops.time_convolution, layer[:2]), dilation=layer.dilation)
+        return lambda x: ops.time_convolution(x, layer.weight, layer.bias, dilation=layer.dilation)
 
     mixing = (
         bound(F.linear, w.before),
