@@ -13,7 +13,9 @@ import re, sys, tomllib
 
 with open("pyproject.toml", "rb") as file:
     project = tomllib.load(file)["project"]
-for accepted in sum(project["optional-dependencies"].values(), project["dependencies"]):
+extras = project["optional-dependencies"]
+del extras["test"], extras["benchmark"]  # The test tools are the same at both ends.
+for accepted in sum(extras.values(), project["dependencies"]):
     accepted = re.sub(r"\[.*\]", "", accepted)  # A constraint names no extras.
     print(accepted.replace(">=", "==") if sys.argv[1] == "lowest" else accepted)
 EOF
