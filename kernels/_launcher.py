@@ -14,6 +14,7 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from tsfast.kernels._interpreter import keep_masks_boolean
 
 Runner = Callable[..., Any]
 
@@ -77,6 +78,7 @@ class Launch:
         """For the current device. If it is cached, it takes the stream before the arguments."""
         ordinary = self.function[(self.programs,)]
         if not isinstance(self.function, triton.JITFunction):
+            keep_masks_boolean()
             return ordinary, False
         driver = triton.runtime.driver.active
         target = driver.get_current_target()

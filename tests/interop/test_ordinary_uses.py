@@ -165,11 +165,18 @@ def test_torch_func(name):
     assert_alike(name, lambda model, inputs: torch.func.jacrev(model)(*(x[:1] for x in inputs)))
 
 
+with_jit = pytest.mark.skipif(
+    not hasattr(torch.jit, "trace"), reason="this torch has no TorchScript"
+)
+
+
+@with_jit
 @each_kind
 def test_tracing(name):
     assert_alike(name, lambda model, inputs: torch.jit.trace(model, inputs)(*inputs))
 
 
+@with_jit
 @pytest.mark.parametrize("name", ["decomposition", "neuralforecast's decomposition"])
 def test_scripting_leaves_the_model_swapped(name):
     plain, fast, (x,) = pair(name)
