@@ -21,8 +21,9 @@ for accepted in sum(extras.values(), project["dependencies"]):
 EOF
 TSFAST_REFERENCE_ONLY=1 install --editable . --constraint "$venv/wanted.txt"
 # This comes before the other packages, which could hide a dependency that is not declared.
-"$venv/bin/tsfast" demo --write "$venv/hours.csv"
-"$venv/bin/tsfast" fit "$venv/hours.csv" --epochs 1 --out "$(mktemp -d)/model" > /dev/null
+work=$(mktemp -d)
+"$venv/bin/tsfast" demo --write "$work/hours.csv"
+"$venv/bin/tsfast" fit "$work/hours.csv" --epochs 1 --out "$work/model" > /dev/null
 
 install --upgrade --requirement "$venv/wanted.txt" \
   --requirement <(sed 's/==.*//' requirements/tests.txt)
