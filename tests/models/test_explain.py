@@ -38,7 +38,7 @@ def test_a_hook_is_named_and_not_called(caplog, monkeypatch):
     hook.remove()
     model.encoder[0].widen.register_forward_hook(lambda *_: None)
     monkeypatch.setattr(gate, "_said", set())
-    with caplog.at_level(logging.INFO, "tsfast"):
+    with caplog.at_level(logging.INFO, "tsfast.gate"):
         for _ in range(2):
             model(torch.randn(1, 20, 3))
     assert caplog.text.count("encoder.0.widen carries a hook") == 1

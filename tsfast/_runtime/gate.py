@@ -116,9 +116,9 @@ def obstacle(x: Tensor) -> str:
 def report(modules: Sequence[Any], kind: str, reason: str) -> None:
     if listener.heard is not None:
         listener.heard.append((modules, kind, reason))
-    elif reason and (message := f"tsfast: {kind} is not fused: {reason}") not in _said:
+    elif reason and (message := f"tsfast: {kind}, not fused: {reason}") not in _said:
         _said.add(message)
-        logging.getLogger("tsfast").info(message)
+        logging.getLogger("tsfast.gate").info(message)
 
 
 def standing_in(kind: str, fused: Callable[..., Any]) -> Callable[[F], F]:

@@ -45,6 +45,7 @@ def main() -> None:
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     log, handler = logging.getLogger("tsfast"), _ToStandardError()
     log.setLevel(logging.INFO)
+    logging.getLogger("tsfast.gate").setLevel(logging.WARNING)
     log.addHandler(handler)
     try:
         code = _app(sys.argv[1:] or ["--help"], prog_name="tsfast", standalone_mode=False)
