@@ -58,4 +58,4 @@ def test_guard(case, way, timed, on_cpu_only):
 
     both = passes.with_backward(forward, [x, *module.parameters()])
     guard = module._tsfast_guard
-    timed(both if way != "guard" else lambda: guard.objection(module), case, way)
+    timed(both if way != "guard" else lambda: guard.verdict(module), case, way)
