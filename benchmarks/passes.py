@@ -21,7 +21,7 @@ def with_backward(forward: Callable[[], Any], leaves: Sequence[Tensor]) -> Calla
     wanted = [leaf for leaf in leaves if leaf.requires_grad]
     first = forward()
     incoming = [torch.randn_like(y) for y in (first if isinstance(first, tuple) else [first])]
-    return lambda: torch.autograd.grad(forward(), wanted, incoming)
+    return lambda: torch.autograd.grad(forward(), wanted, incoming, allow_unused=True)
 
 
 def both_passes(
