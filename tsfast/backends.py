@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.compiler import is_dynamo_compiling
 
 from tsfast import _extension, _recomputation
 from tsfast._runtime import torch_private
@@ -71,7 +72,7 @@ def use_backend(name: str) -> Iterator[None]:
     """
     previous = _choice.backend, _choice.opened_in
     _choice.backend = _checked(name, "the backend")
-    if not torch.compiler.is_dynamo_compiling():
+    if not is_dynamo_compiling():
         _choice.opened_in = _recomputation.around()
     try:
         yield
@@ -81,7 +82,7 @@ def use_backend(name: str) -> Iterator[None]:
 
 def chosen() -> str:
     """The backend that a block or a checkpoint asks for, or "" if `TSFAST_BACKEND` decides."""
-    if torch.compiler.is_dynamo_compiling():
+    if is_dynamo_compiling():
         return _choice.backend
     checkpoints = _recomputation.around()
     if checkpoints is _recomputation.NONE:

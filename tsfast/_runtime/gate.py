@@ -88,7 +88,7 @@ class Gate:
 def global_interception() -> str:
     if torch_private.has_global_hooks():
         return "a global module hook is registered"
-    return "" if is_compiling() or nn.Module.__call__ is _CALL else "Module.__call__ is replaced"
+    return "" if nn.Module.__call__ is _CALL or is_compiling() else "Module.__call__ is replaced"
 
 
 def interception(module: Any, path: str, methods: Iterable[str]) -> str:

@@ -39,8 +39,8 @@ known: OrderedDict[Hashable, Any] = OrderedDict()
 _added = itertools.count()
 
 
-def is_traced() -> bool:
-    return bool(
+def is_traced() -> Any:
+    return (
         is_dynamo_compiling()
         or lacking
         or count_dispatch_modes()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, get_num_threads, is_grad_enabled
 
 from tsfast import backends
-from tsfast._runtime.plan import aliases, refuse_second_derivatives
+from tsfast._runtime.plan import refuse_second_derivatives
 from tsfast._runtime.replay.gradients import Backward
 from tsfast._runtime.replay.graph import MOST_FLOATS, Buffer, Graph, Launch, View
 from tsfast._runtime.seed import SEEDS
@@ -53,12 +53,12 @@ class Replay:
     def __call__(self, tensors: list[Tensor]) -> Tensor | list[Tensor]:
         for place, is_mask in self.graph.copied:
             tensors[place] = (tensors[place].float() if is_mask else tensors[place]).contiguous()
-        inputs = [tensors[place] for place in self._places]
+        inputs = [*map(tensors.__getitem__, self._places)]
         outputs: Sequence[Tensor]
         if is_grad_enabled() and any_requires_grad(*inputs):
             outputs = _apply(self, *inputs)
         else:
-            outputs, _ = self._inference.forward(inputs)
+            outputs = self._inference.forward(inputs)
         return list(outputs) if self.graph.returns_list else outputs[0]
 
 
@@ -94,9 +94,9 @@ class Passes:
         self._outputs = [(view.shape, view.strides, torch.float32) for view in graph.outputs]
         self._forward = _program(launches, slots + [_Slot.of(y.buffer) for y in graph.outputs])
 
-        self._saved = [i for i, slot in enumerate(slots) if not undone.isdisjoint(slot.offsets)]
+        self.saved = [i for i, slot in enumerate(slots) if not undone.isdisjoint(slot.offsets)]
         self.constant = [i for i, varies in enumerate(derived.differentiable) if not varies]
-        self._saved_slots = [slots[i] for i in self._saved]
+        self._saved_slots = [slots[i] for i in self.saved]
         self._backward = {used: self._program_of(derived)}
         self.launches = len(launches) + len(derived.launches)
 
@@ -110,8 +110,8 @@ class Passes:
         fresh = [_Slot.of(buffer) for buffer in (*derived.incoming, *grads) if buffer is not None]
         return _program(derived.launches, self._saved_slots + fresh), layouts
 
-    def forward(self, slots: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-        """From the inputs to the outputs, and the tensors that `backward` needs."""
+    def forward(self, slots: list[Tensor]) -> list[Tensor]:
+        """From the inputs to the outputs. It appends the slots that lie between them."""
         slots += self._graph.constants.values()
         if self._seeds:
             slots.append(torch.randint(SEEDS, (self._seeds,)))
@@ -119,7 +119,7 @@ class Passes:
             slots.append(empty_on_cpu((self._kept,), (1,), torch.float32))
         outputs = list(starmap(empty_on_cpu, self._outputs))
         self._forward.run(slots + outputs, get_num_threads())
-        return outputs, [slots[place] for place in self._saved]
+        return outputs
 
     def backward(self, saved: Sequence[Tensor], incoming: Sequence[Any]) -> list[Tensor | None]:
         used = tuple([grad is not None for grad in incoming])
@@ -180,9 +180,9 @@ def _add_scratch(launches: list[Launch], places: Places, slot: int) -> int:
 
 def _forward(ctx: Any, replay: Replay, *inputs: Tensor) -> tuple[Tensor, ...]:
     passes = replay.passes(ctx.needs_input_grad[1:])
-    outputs, saved = passes.forward(list(inputs))
+    outputs = passes.forward(slots := list(inputs))
     ctx.about = replay.name, passes
-    ctx.save_for_backward(*aliases(saved))
+    ctx.save_for_backward(*[slots[place].detach() for place in passes.saved])  # See `aliases`.
     ctx.set_materialize_grads(False)
     if passes.constant:
         ctx.mark_non_differentiable(*(outputs[place] for place in passes.constant))
