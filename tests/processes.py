@@ -2,6 +2,7 @@ import contextlib
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -28,6 +29,23 @@ def python(code, **environment):
     )
     if missing := re.search(r"ModuleNotFoundError: No module named '(\w+)'\n$", done.stderr):
         raise ModuleNotFoundError(done.stderr, name=missing[1])  # A missing peer skips.
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def two_processes(*arguments):
+    """Runs `python *arguments` under torchrun, which must succeed, and returns what was printed."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    done = subprocess.run(
+        [sys.executable, "-m", "torch.distributed.run", *options, *arguments],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 

@@ -3,7 +3,6 @@ import json
 import os
 import re
 import signal
-import socket
 import subprocess
 import sys
 
@@ -11,7 +10,7 @@ import pandas as pd
 import pytest
 
 import tsfast
-from tests.processes import started
+from tests.processes import started, two_processes
 from tests.training.cases import SERIES
 from tsfast import cli
 
@@ -176,25 +175,8 @@ def test_two_processes_match_one(run, file):
         "dropout=0",
         "--json",
     ]
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    done = subprocess.run(
-        [sys.executable, *launcher, *command(*options, "--out", "run")[1:]],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},
-        capture_output=True,
-        text=True,
-        timeout=200,
-    )
-    assert done.returncode == 0, done.stderr
-    two, one = json.loads(done.stdout), json.loads(run(*options))
+    two = json.loads(two_processes("-m", "tsfast", *options, "--out", "run"))
+    one = json.loads(run(*options))
     assert (two["processes"], two["test"]["windows"]) == (2, 75)
     for part in ("validation", "test", "baseline"):
         assert two[part]["mse"] == pytest.approx(one[part]["mse"], rel=1e-4)

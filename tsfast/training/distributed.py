@@ -1,9 +1,11 @@
 """The processes that train together under `torchrun`. Alone, a process is a team of one."""
 
 import contextlib
+import importlib
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -16,6 +18,7 @@ class Team:
     device: torch.device
     rank: int = 0
     size: int = 1
+    wrappers: list[nn.Module] = field(default_factory=list, compare=False)
 
     def share(self, items: Tensor) -> Tensor:
         """This process's items. Each item goes to exactly one process."""
@@ -35,8 +38,12 @@ class Team:
         dist.all_gather(parts, raw)
         return np.sum([part.cpu().numpy().view(own.dtype) for part in parts], axis=0)
 
-    def wrap(self, module: nn.Module) -> nn.Module:
-        return module if self.size == 1 else nn.parallel.DistributedDataParallel(module)
+    def wrap(self, module: nn.Module) -> Callable[..., Tensor]:
+        """The result works until the team parts."""
+        if self.size == 1:
+            return module
+        self.wrappers.append(nn.parallel.DistributedDataParallel(module))
+        return weakref.proxy(self.wrappers[-1])
 
 
 def is_first() -> bool:
@@ -72,16 +79,25 @@ def _output_to_stderr() -> Iterator[None]:
 
 @contextlib.contextmanager
 def join(device: torch.device) -> Iterator[Team]:
+    """Nothing may hold on to a group that this starts.
+
+    Its threads run for as long as it lives, and one that frees a tensor while the interpreter exits
+    aborts the process.
+    """
     owns_group = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
     if owns_group:
+        # DDP would import it later, and its default arguments would then hold the group.
+        importlib.import_module("torch.distributed.nn")
         if device.type == "cuda":
             device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
             torch.cuda.set_device(device)
         with _output_to_stderr():  # Some versions of Gloo print a greeting, which spoils --json.
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    together = dist.is_available() and dist.is_initialized()
+    team = Team(device, dist.get_rank(), dist.get_world_size()) if together else Team(device)
     try:
-        together = dist.is_available() and dist.is_initialized()
-        yield Team(device, dist.get_rank(), dist.get_world_size()) if together else Team(device)
+        yield team
     finally:
         if owns_group:
+            team.wrappers.clear()
             dist.destroy_process_group()
