@@ -30,6 +30,7 @@ Parts = list[tuple[str, Any]]  # Each module with its path. The one whose method
 
 _CALL = nn.Module.__call__
 _said: set[str] = set()
+_gates: dict[str, "Gate"] = {}
 
 
 class _Listener(threading.local):
@@ -58,9 +59,8 @@ class Gate:
         code, parts = self.code, self.parts(modules)
         classes = dict.fromkeys(type(part) for _, part in parts)
         if not classes.keys() <= set(code.classes) or code.change():
-            earlier = (
-                code.classes if len(code.classes) < 64 else ()
-            )  # Some classes serve one module.
+            # Some classes serve one module, so they are not kept for ever.
+            earlier = code.classes if len(code.classes) < 64 else ()
             code = self.code = self.snapshot(dict.fromkeys(earlier) | classes)
         key, tensors = signature(code.serial, (inputs, modules), code.watch)
         outcome = recall(key) or remember(key, self.judge(code, parts, inputs, key and tensors))
@@ -140,9 +140,6 @@ def standing_in(kind: str, fused: Callable[..., Any]) -> Callable[[F], F]:
         return cast(F, block)
 
     return decorate
-
-
-_gates: dict[str, Gate] = {}
 
 
 def _verdict(gate: Gate, kind: str, modules: Sequence[Any]) -> Any:

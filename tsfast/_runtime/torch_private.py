@@ -88,10 +88,7 @@ _later_keys = _found("_C._after_autograd_keyset", None)
 TABLES = ("_modules", "_parameters", "_buffers")
 HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 COMPILED_CALL = "_compiled_call_impl"  # `Module.compile` sets it.
-_GLOBAL_HOOKS = [
-    _found(f"nn.modules.module._global{name}", {}, is_needed=True)
-    for name in ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-]
+_GLOBAL_HOOKS = [_found(f"nn.modules.module._global{name}", {}, is_needed=True) for name in HOOKS]
 _checkpoint = _found("utils.checkpoint._CheckpointFrame.__init__.__code__.co_names", ())
 for _name, _holder in [
     *((name, dir(nn.Module())) for name in (*TABLES, *HOOKS, COMPILED_CALL)),

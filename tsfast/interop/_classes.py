@@ -23,13 +23,11 @@ def _load(module: Any, state: Any) -> None:
     super(Swapped, module).__setstate__(state)
     stored = vars(module).get(ADAPTER)
     if stored is not None and vars(module).get(GUARD) is None:
-        swap(
-            module, stored, Guard("it is being probed")
-        )  # The probe's copy must not come here too.
+        # The probe's copy must not come here too.
+        swap(module, stored, Guard("it is being probed"))
         findings: Any = verified(type(stored), module)
-        keeps = isinstance(findings, str) or isinstance(
-            stored, Shuffle
-        )  # It holds a user's choice.
+        # A shuffle's adapter holds a user's choice.
+        keeps = isinstance(findings, str) or isinstance(stored, Shuffle)
         swap(module, stored if keeps else findings.adapter, Guard(findings))
 
 

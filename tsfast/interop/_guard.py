@@ -52,8 +52,9 @@ class Guard(Gate):
         if reason := difference(parts[0][1], findings.fingerprint, findings.code):
             return reason
         own = modes(parts[0][1])
-        is_probed = own is not None and own in findings.modes
-        return own if own and is_probed else "its parts are in a mix of training and eval mode"
+        if own is None or own not in findings.modes:
+            return "its parts are in a mix of training and eval mode"
+        return own
 
     def verdict(self, module: nn.Module) -> Modes | str:
         """The module's modes, or why it must run its own code."""

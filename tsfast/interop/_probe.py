@@ -53,7 +53,8 @@ def verified(kind: type[Adapter], module: nn.Module) -> Findings | str:
     """The findings for an adapter that passed the probe, or the reason that there is none."""
     errors: list[Exception] = []
     try:
-        require(not global_interception(), global_interception())
+        reason = global_interception()
+        require(not reason, reason)
         require(not has_hooks(module), "it carries a hook")
         require("forward" not in vars(module), "it has had its forward replaced")
         code = _code_of(module, kind)
@@ -114,7 +115,8 @@ def _probe(module: nn.Module, adapter: Adapter, code: Code) -> Findings:
 
     with torch.random.fork_rng([]):
         findings = apart(backends.use_backend("reference")(try_out))
-    require(not code.change(), f"a call changes {code.change()}")
+    change = code.change()
+    require(not change, f"a call changes {change}")
     _found[findings.serial] = findings
     return findings
 
@@ -190,11 +192,8 @@ class _Trials:
             id(p): nn.Parameter(self._drawn(p.shape) / (2 * p.shape[1:].numel() ** 0.5))
             for p in template.parameters()
         }
-        self.twin, self.adapter, rates = (
-            copied(template, stand_ins).cpu(),
-            adapter,
-            dict[type, float](),
-        )
+        self.twin, self.adapter = copied(template, stand_ins).cpu(), adapter
+        rates: dict[type, float] = {}
         for parent in self.twin.modules():
             for child in parent.children():
                 if type(child) is nn.Dropout:

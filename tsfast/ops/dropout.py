@@ -47,8 +47,7 @@ _OP = _Dropout()
 @per_signature
 def _checked(x: Tensor, p: float, training: bool) -> tuple[float, bool]:
     """The probability in effect, and whether to leave the call to PyTorch."""
-    check_sequence("x", x)
-    check_number("dropout", p, 0, 1)
+    _OP.check(Arguments(x, p, False))
     is_tiny = x.is_cpu and sizes.prefer_pytorch("dropout without a seed", x)
     return p if training else 0.0, is_tiny or backends.would_choose_triton(x)
 
