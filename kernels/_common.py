@@ -61,6 +61,20 @@ class Phases(NamedTuple):
     sharers: Any  # The programs for each unit.
 
 
+class Divisor(NamedTuple):
+    """A number, and what divides by it in three instructions where `//` takes twenty."""
+
+    value: Any
+    multiplier: Any
+    shift: Any
+
+
+def divisor(value: int) -> Divisor:
+    shift = (value - 1).bit_length()
+    multiplier = 2**32 * (2**shift - value) // value + 1
+    return Divisor(value, (multiplier + 2**31) % 2**32 - 2**31, shift)
+
+
 def view(tensor: Tensor | None, vectors: bool = False) -> Any:
     """With `vectors`, rows that allow it are accessed 16 bytes at a time.
 
@@ -123,14 +137,22 @@ def is_due(phases: tl.tuple, phase: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def divided(number: tl.tensor, by: tl.tuple) -> tuple[tl.tensor, tl.tensor]:
+    """The quotient and the remainder of an int32 that is not negative."""
+    unsigned, multiplier = number.to(tl.uint32), tl.cast(by.multiplier, tl.uint32)
+    quotient = (tl.umulhi(unsigned, multiplier) + unsigned) >> tl.cast(by.shift, tl.uint32)
+    return quotient.to(tl.int32), number - quotient.to(tl.int32) * by.value
+
+
+@triton.jit
 def inner_stride(view: tl.tuple) -> tl.tensor:
     return view.inner if len(view) == 5 else 1
 
 
 @triton.jit
 def address(view: tl.tuple, i: tl.tensor, j: tl.tensor, k: tl.tensor) -> tl.tensor:
-    offset = view.start + tl.cast(i, tl.int64) * view.outer + tl.cast(j, tl.int64) * view.middle
-    return view.pointer + (offset + tl.cast(k, tl.int64) * inner_stride(view))
+    outer = view.pointer + (view.start + tl.cast(i, tl.int64) * view.outer)
+    return outer + tl.cast(j, tl.int64) * view.middle + tl.cast(k, tl.int64) * inner_stride(view)
 
 
 @triton.jit

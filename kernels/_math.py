@@ -28,6 +28,24 @@ def dot(a: tl.tensor, b: tl.tensor, total: tl.tensor, PRECISION: tl.constexpr) -
 
 
 @triton.jit
+def product(a: tl.tensor, b: tl.tensor, total: tl.tensor) -> tl.tensor:
+    """`total + a @ b` in full precision, at any depth."""
+    if a.shape[1] >= 16:
+        total = tl.dot(a, b, total, input_precision="ieee")
+    else:
+        total += tl.sum(a[:, :, None] * b[None, :, :], 1)
+    return total
+
+
+@triton.jit
+def picked(tile: tl.tensor, row: tl.tensor, column: tl.tensor) -> tl.tensor:
+    """`tile[row, column]`, through shared memory."""
+    index = row * tile.shape[1] + column
+    flat = tl.gather(tl.reshape(tile, [tile.numel]), tl.reshape(index, [index.numel]), 0)
+    return tl.reshape(flat, index.shape)
+
+
+@triton.jit
 def add_product(
     total: tl.tensor,
     lefts: tl.tuple,

@@ -9,7 +9,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import triton
@@ -17,6 +17,7 @@ import triton.language as tl
 from torch import Tensor
 from tsfast.kernels._launcher import Aligned, Launch
 
+T = TypeVar("T")
 Allocate = Callable[[Sequence[int], Sequence[int], torch.dtype], Tensor]
 
 _recording: contextvars.ContextVar["Tape"] = contextvars.ContextVar("recording")
@@ -35,9 +36,15 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def later(function: Callable[..., Any], *tensors: Tensor) -> None:
-    """Call a function of PyTorch's on whole tensors, in its turn among the launches."""
-    assert all(whole(tensor) is tensor for tensor in tensors)
+    """Call a function of PyTorch's in its turn among the launches."""
     _recording.get().steps.append((function, tensors))
+
+
+def decided(choice: T) -> T:
+    """A choice of code that rests on the batch size. A check of a few samples repeats it."""
+    tape = _recording.get()
+    tape.choices.append(next(tape.imposed, choice))
+    return tape.choices[-1]
 
 
 def whole(tensor: Tensor) -> Tensor:
@@ -58,8 +65,13 @@ _storage = Tensor.untyped_storage  # All views of one storage give the same obje
 class Tape:
     """It holds no real tensor. Its places are those of the given tensors, then its own scratch."""
 
-    def __init__(self, function: Callable[[list[Any]], None], tensors: Sequence[Any]) -> None:
+    def __init__(
+        self, function: Callable[[list[Any]], None], tensors: Sequence[Any], choices: Sequence[Any]
+    ) -> None:
+        """The `choices`, if there are any, are another tape's. See `decided`."""
         self.steps: list[Any] = []
+        self.choices: list[Any] = []
+        self.imposed = iter(choices)
         self.stand_ins: list[Any] = [
             t
             if t is None
@@ -98,9 +110,9 @@ class Tape:
         for index, step in enumerate(self.steps):
             if isinstance(step, Launch):
                 (runner, is_cached), arguments = step.runner(), step.arguments.values()
+                written = [self._source(value, None if is_cached else names) for value in arguments]
             else:
-                (runner, arguments), is_cached = step, False
-            written = [self._source(value, None if is_cached else names) for value in arguments]
+                runner, is_cached, written = step[0], False, [*map(self._view_source, step[1])]
             lines.append(f"step{index}({', '.join(['stream'] * is_cached + written)})")
             names[f"step{index}"], needs_stream = runner, needs_stream or is_cached
         if needs_stream:
@@ -117,6 +129,13 @@ class Tape:
             "\n    ".join(["def replay(t, empty):", f"t += [{', '.join(scratch)}]", *lines]), names
         )
         return names["replay"]
+
+    def _view_source(self, tensor: Tensor) -> str:
+        place = self.place_of(tensor)
+        if tensor is self.stand_ins[place]:
+            return f"t[{place}]"
+        start = f"t[{place}].storage_offset() + {tensor.storage_offset()}"
+        return f"t[{place}].as_strided({tuple(tensor.shape)}, {tensor.stride()}, {start})"
 
     def _source(self, value: Any, classes: dict[str, Any] | None) -> str:
         """With `classes`, named tuples keep their class, which is entered there."""

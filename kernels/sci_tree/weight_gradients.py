@@ -1,81 +1,98 @@
-"""Both convolutions' weight gradients, for every branch, in one launch."""
+"""Both convolutions' weight gradients, for every branch, in one launch.
+
+Each is a product over the positions of the hidden units: of those units or their gradient, with the
+windows of the channels' side. A program takes one span of a branch's positions.
+"""
 
 from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
-from tsfast.kernels._common import store
+from tsfast.kernels._common import address, divided, store
 from tsfast.kernels._math import dot
 from tsfast.kernels._tape import kernel
 from tsfast.kernels.sci_tree import layout
+from tsfast.kernels.sci_tree.layout import Halves, Tile
 
-_DEPTH = tl.constexpr(16)
+_DEPTH = tl.constexpr(32)
 
 
 class Convolution(NamedTuple):
-    sources: Any
-    grads: Any
-    partials: Any  # A column of ones serves the bias.
-    splits: Any
-    tile: Any
+    channels: Any  # A view of `[stage, channel, position]`.
+    units: Any  # A view of `[stage, position, unit]`.
+    partials: Any  # The last column is the bias's.
+    programs: Any
+    rows: Any  # Of a tile.
 
 
 @kernel
 def weight_gradients(
-    first: tl.tuple, second: tl.tuple, first_programs: tl.tensor, tree: tl.tuple
+    first: tl.tuple, second: tl.tuple, tree: tl.tuple, splits: tl.tuple, UNITS: tl.constexpr
 ) -> None:
+    program = tl.program_id(0)
     if first is not None:
-        if tl.program_id(0) < first_programs:
-            _tile_of(first, tree, tl.program_id(0), first.tile, True)
+        if program < first.programs:
+            _add_span(first, tree, program, splits, first.rows, UNITS, True)
+        program -= first.programs
     if second is not None:
-        if tl.program_id(0) >= first_programs:
-            _tile_of(second, tree, tl.program_id(0) - first_programs, second.tile, False)
+        if program >= 0:
+            _add_span(second, tree, program, splits, second.rows, UNITS, False)
 
 
 @triton.jit
-def _tile_of(
-    own: tl.tuple, tree: tl.tuple, program: tl.tensor, TILE: tl.constexpr, FIRST: tl.constexpr
+def _add_span(
+    own: tl.tuple,
+    tree: tl.tuple,
+    program: tl.tensor,
+    splits: tl.tuple,
+    ROWS: tl.constexpr,
+    UNITS: tl.constexpr,
+    FIRST: tl.constexpr,
 ) -> None:
-    if FIRST:
-        inputs, outputs, taps = tree.channels, tree.hidden, tree.first_taps
-    else:
-        inputs, outputs, taps = tree.hidden, tree.channels, tree.second_taps
-    splits = own.splits
-    fan_in, margin = inputs * taps, tree.second_taps - 1
-    across, down = fan_in // TILE + 1, tl.cdiv(outputs, TILE)
-    split, rest = program % splits, program // splits
-    column = (rest % across * TILE + tl.arange(0, TILE))[None, :]
-    row = (rest // across % down * TILE + tl.arange(0, TILE))[:, None]
-    group, slot = rest // across // down % tree.groups, rest // across // down // tree.groups
-    level = slot * 0
-    while slot >= 4 << level:
-        slot -= 4 << level
-        level += 1
-    stage, half = slot >> (level + 1), slot & ((2 << level) - 1)
-    source_extra, extra = (0, margin) if FIRST else (margin, 0)
-    sources = layout.nth(tree, own.sources, 2 * level + stage, not FIRST)
-    sources += (group * inputs + column // taps) * layout.row_size(tree, source_extra)
-    grads = layout.nth(tree, own.grads, 2 * level + stage, FIRST)
-    grads += (group * outputs + row) * layout.row_size(tree, extra)
-    places, source = (
-        layout.half_length(tree, level, half) + extra,
-        layout.source_half(tree, level, half),
+    """Among the first convolution's windows, one more row holds ones for the bias."""
+    TAPS: tl.constexpr = tree.first_taps if FIRST else tree.second_taps
+    WINDOWS: tl.constexpr = tree.channels * TAPS
+    DOWN: tl.constexpr = (WINDOWS + FIRST + ROWS - 1) // ROWS
+    ACROSS: tl.constexpr = (tree.hidden + UNITS - 1) // UNITS
+    h = program % ACROSS * UNITS + tl.arange(0, UNITS)[None, :]
+    k = program // ACROSS % DOWN * ROWS + tl.arange(0, ROWS)[:, None]
+    rest, split = divided(program // (ACROSS * DOWN), splits)
+    # Level l has 4 << l branches, so counting from 4 puts the level into the exponent.
+    slot, group, c, tap = rest // tree.groups + 4, rest % tree.groups, k // TAPS, k % TAPS
+    level = (slot.to(tl.float32).to(tl.int32, bitcast=True) >> 23) - 129
+    number, half = 2 * level + (slot >> (level + 1) & 1), slot & ((2 << level) - 1)
+    branch, most = layout.tile_of(tree, number, half, group, 0, 0), tree.padded >> (level + 1)
+    source, places = own.channels, most + tree.second_taps - 1
+    start, count = number.to(tl.int64) * source.outer, tree.batch * places
+    channels = Halves(source.pointer, start, source.middle, tree.batch * most, most, 1)
+    span, lane = tl.cdiv(tl.cdiv(count, _DEPTH), splits.value) * _DEPTH, tl.arange(0, _DEPTH)
+    begin, stop = split * span, tl.minimum(split * span + span, count)
+    sample, place = (begin + lane[None, :]) // places, (begin + lane[None, :]) % places
+    units = address(
+        own.units, number, half * count + begin + lane[:, None], group * tree.hidden + h
     )
-    count = tl.where(layout.is_active(tree, level, stage, half), tree.batch * places, 0)
-    total = tl.zeros([TILE, TILE], tl.float32)
-    for first in range(split * _DEPTH, count, splits * _DEPTH):
-        position = first + tl.arange(0, _DEPTH)
-        sample, place, exists = position // places, position % places, position < count
-        at = layout.offset(tree, level, extra, half, sample, place)[None, :]
-        g = tl.load(grads + at, (row < outputs) & exists[None, :], other=0.0)
-        read = place[:, None] + column % taps
+    total, sums = tl.zeros([ROWS, UNITS], tl.float32), tl.zeros([ROWS, _DEPTH], tl.float32)
+    for first in range(begin, tl.where(layout.is_active(tree, branch), stop, 0), _DEPTH):
+        inside = (sample < tree.batch) & (k < WINDOWS)
+        tile = Tile(level, number & 1, half, group, 0, branch.places, sample, place, inside)
         if FIRST:
-            to = layout.input_offset(
-                tree, level, stage, source, sample[:, None], read - (taps + margin - 1) // 2
-            )
+            windows = tl.load(layout.window_at(tree, tile, channels, c, tap), inside, other=0.0)
+            windows = tl.where(k == WINDOWS, 1.0, windows)
         else:
-            to = layout.offset(tree, level, margin, half, sample[:, None], read)
-        values = tl.load(sources + to, exists[:, None] & (column < fan_in), other=0.0)
-        total = dot(g, tl.where(column == fan_in, 1.0, values), total, tree.precision)
-    packed_row = (layout.branch_of(tree, level, stage, half) * tree.groups + group) * outputs + row
-    store(own.partials, split, packed_row, column, total, (row < outputs) & (column <= fan_in))
+            inside &= (place >= tap) & (place - tap < branch.places)
+            windows = tl.load(layout.own(channels, tile, c, tree.channels) - tap, inside, other=0.0)
+            sums += windows
+        values = tl.load(units, (lane[:, None] < stop - first) & (h < tree.hidden), other=0.0)
+        total = dot(windows, values, total, tree.precision)
+        units += tl.cast(own.units.middle, tl.int64) * _DEPTH
+        place += _DEPTH % places
+        sample += _DEPTH // places + (place >= places).to(tl.int32)
+        place -= tl.where(place >= places, places, 0)
+    if FIRST:
+        row = branch.filters * tree.hidden + h
+        store(own.partials, split, row, k, total, (k <= WINDOWS) & (h < tree.hidden))
+    else:
+        row, sums = branch.filters * tree.channels + c, tl.sum(sums, 1, keep_dims=True)
+        store(own.partials, split, row, h * TAPS + tap, total, (k < WINDOWS) & (h < tree.hidden))
+        is_bias = (k < WINDOWS) & (tap == 0) & (program % ACROSS == 0)
+        store(own.partials, split, row, tree.hidden * TAPS, sums, is_bias)

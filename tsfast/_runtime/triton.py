@@ -28,6 +28,7 @@ class TritonKernel:
         self._tapes: dict[Any, Any] = {}
         self._watched: list[int] = []  # The places of the arguments whose layout may vary.
         self.variants: set[str] = set()  # Those that have been launched.
+        self.choices: dict[bool, list[Any]] = {}  # For a check: another tape's, by its direction.
 
     def saved_buffers(self, arguments: FlatArguments) -> list[Buffer]:
         return self._code.saved_buffers(arguments)
@@ -71,7 +72,7 @@ class TritonKernel:
             self.variants |= launched
             if self.checks:
                 call = variants.Call(self._op, tensors, options, incoming, results)
-                variants.check(call, launched, saves=bool(saved))
+                variants.check(call, launched, tape.choices, saves=bool(saved))
         if self.checks and backends.verdicts.get(self._subject) is False:
             variants.by_reference(variants.Call(self._op, tensors, options, incoming, results))
         else:
@@ -102,7 +103,8 @@ class TritonKernel:
             else:
                 self._code.forward((given, options), new, kept, 0)
 
-        return triton_module("_tape").Tape(record, [t for group in groups for t in group])
+        everything = [t for group in groups for t in group]
+        return triton_module("_tape").Tape(record, everything, self.choices.get(bool(incoming), ()))
 
 
 def _is_usual(t: Any) -> bool:

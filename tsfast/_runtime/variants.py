@@ -1,7 +1,8 @@
 """The check of a GPU kernel before `auto` first uses it, and the reference in its place.
 
-A variant is one compiled binary. None depends on the batch size, so the check runs the call's own
-leading samples, with their strides, dtypes and alignment, and so the very binaries that it needs.
+A variant is one compiled binary. The check runs the call's own leading samples, with their strides,
+dtypes and alignment, and with the choices that were made for the whole batch. So it runs the very
+binaries that the call needs.
 """
 
 from collections.abc import Sequence
@@ -34,7 +35,7 @@ class Call(NamedTuple):
     results: Tensors
 
 
-def check(call: Call, variants: set[str], saves: bool) -> None:
+def check(call: Call, variants: set[str], choices: list[Any], saves: bool) -> None:
     """Enters a verdict on the op, if any of the variants is new."""
     name, device = subject = call.op.name, call.tensors[0].device
     if backends.verdicts.get(subject) is False or all((v, device) in _passed for v in variants):
@@ -46,7 +47,7 @@ def check(call: Call, variants: set[str], saves: bool) -> None:
     dtypes = torch.float64, torch.float32
     exact, plain = apart(lambda: [_reference(small, dtype) for dtype in dtypes], device)
     try:
-        got, launched = _by_kernels(small, saves)
+        got, launched = _by_kernels(small, choices, saves)
         is_right = _agrees(got, exact, plain) or _agrees(
             got, exact, plain, apart(lambda: _play(small, exact, launched), device)
         )
@@ -81,9 +82,10 @@ def _leading_samples(call: Call) -> Call:
     return call._replace(tensors=tensors, incoming=incoming)
 
 
-def _by_kernels(call: Call, saves: bool) -> tuple[Tensors, set[str]]:
+def _by_kernels(call: Call, choices: list[Any], saves: bool) -> tuple[Tensors, set[str]]:
     plan = Plan(call.op, "triton", call.tensors, call.options)
     kernel: Any = plan.kernel
+    kernel.choices[bool(call.incoming)] = choices
     kernel.checks, saved = False, plan.new_saved() if saves else []
     results: Tensors = plan.forward(call.tensors, saved)
     if call.incoming:
