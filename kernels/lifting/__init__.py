@@ -10,30 +10,47 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-from tsfast.kernels import _common as common
-from tsfast.kernels._common import Buffer, rows_of, view
-from tsfast.kernels._sums import add_up
+from tsfast.kernels._common import Buffer, block, divisor, floats, view
+from tsfast.kernels._sums import Sums, add_up, weight_and_bias
 from tsfast.kernels.lifting import passes
-from tsfast.kernels.lifting.filters import LANES, ROWS, Sizes, Step
-from tsfast.kernels.lifting.passes import Gradients, Lift
+from tsfast.kernels.lifting.filters import Step
+from tsfast.kernels.lifting.passes import Shares
+from tsfast.kernels.lifting.tiles import Exchange, Sizes
 
 from tsfast.declarations.lifting import Arguments, Filter, Kind, Outputs
 
-_TILE_INSTRUCTIONS = 1000
+_MOST_STEPS, _MOST_ELEMENTS = 256, 1024  # Of a tile, unless the filters are very long.
 
 
 class _Level:
-    def __init__(self, args: Arguments) -> None:
+    def __init__(self, args: Arguments, reaches: int) -> None:
+        """Stretches overlap by so many times the two filters' reach."""
         self._even_first = args.update_first != args.merges
         self.filters = self.in_order(args)
-        self._signs = self._ordered(*((1.0, -1.0) if args.merges else (-1.0, 1.0)))
         self.a, self.b = self.halves(args, interleaved=not args.merges)
-        self._batch, length, channels = self.a.shape
-        fold = max(LANES.value // channels, 1)
-        lane_tiles = triton.cdiv(fold * channels, LANES.value)
-        tiles = lane_tiles * triton.cdiv(length, fold * ROWS.value)
-        self._sizes = Sizes(length, common.in_vectors(channels, channels), fold, lane_tiles, tiles)
-        self._terms = self._batch * tiles // lane_tiles * fold
+        batch, length, channels = self.a.shape
+        first, second = (own.weight.shape[2] // 2 for own in self.filters)
+        overlap, lanes = reaches * (first + second), triton.next_power_of_2(channels)
+        most = block(3 * overlap, _MOST_STEPS, 2**20)
+        if length + 2 * max(first, second) <= most:
+            overlap = max(first, second)
+        steps = block(length + 2 * overlap, 32, most)
+        is_normalised = any(own.kind == "normalised" for own in self.filters)
+        width = min(lanes, max(_MOST_ELEMENTS // steps, 1))
+        if width > 4 and not (is_normalised and width == lanes):
+            width = max(width // 4, 4)  # More programs, since no norm needs them to be one.
+        stretches, columns = triton.cdiv(length, steps - 2 * overlap), triton.cdiv(channels, width)
+        divisors = map(divisor, (max(2 * (length - 1), 1), stretches, columns))
+        self._sizes = Sizes(
+            length, channels, *divisors, overlap, *map(tl.constexpr, (steps, width))
+        )
+        self._terms, self._programs = batch * stretches, batch * stretches * columns
+        self._exchanges = is_normalised and (stretches > 1 or columns > 1 or steps == most)
+        signs = self._ordered(*((1.0, -1.0) if args.merges else (-1.0, 1.0)))
+        self._steps = [
+            Step(*map(tl.constexpr, (get_args(Kind).index(kind), rest[0].shape[2])), *rest, sign)
+            for (kind, *rest), sign in zip(self.filters, signs, strict=True)
+        ]
 
     def _ordered(self, predict: Any, update: Any) -> tuple[Any, Any]:
         return (update, predict) if self._even_first else (predict, update)
@@ -48,83 +65,71 @@ class _Level:
             even, odd = even[:, 0::2], even[:, 1::2]
         return self._ordered(odd, even)
 
-    def new_half(self) -> Tensor:
-        return common.floats(*self.a.shape)
-
-    def step(self, which: int, source: Tensor) -> Step:
-        kind, *parameters = own = self.filters[which]
-        number, taps = tl.constexpr(get_args(Kind).index(kind)), own.weight.shape[2]
-        return Step(rows_of(source), number, *parameters, taps, self._signs[which])
-
-    def gradients(
-        self, which: int, incoming: Tensor | None, wanted: Filter
-    ) -> tuple[Gradients, list[Any]]:
+    def shares(self, which: int, wanted: Filter) -> tuple[Shares, Sums]:
         """And the sums that remain to be taken."""
-        kind, (_, _, taps) = self.filters[which].kind, self.filters[which].weight.shape
-        slots = [2 * taps, 2, 2, 1] if kind == "two-layer" else [taps, 1]
-        targets, partials = wanted[1 : 1 + len(slots)], None
-        sums: list[Any] = []
-        if any(target is not None for target in targets):
-            partials = common.floats(self._terms, self.a.shape[2], sum(slots))
-            sums += zip(targets, partials.split(slots, 2), strict=True)
-        shares: list[Any] = [None, None]
-        for place, target in enumerate(wanted[3:]):
-            if kind == "normalised" and target is not None:
-                shares[place] = self.new_half()
-                sums.append((target, shares[place].mT))
-        maps = rows_of(self.new_half()), rows_of(self.new_half() if kind == "two-layer" else None)
-        return Gradients(rows_of(incoming), *maps, view(partials), *map(rows_of, shares)), sums
+        kind, (maps, _, taps) = self.filters[which].kind, self.filters[which].weight.shape
+        batch, length, channels = self.a.shape
+        first, second = floats(self._terms, maps, taps + 1), floats(self._terms, channels, 3)
+        sums = weight_and_bias(first, wanted.weight, wanted.bias)
+        views = [view(first) if wanted.weight is not None or wanted.bias is not None else None]
+        if kind == "two-layer":
+            sums += weight_and_bias(second, wanted.second_weight, wanted.second_bias)
+            views.append(view(second) if any(t is not None for t in wanted[3:]) else None)
+        else:
+            views.append(None)
+        for target in wanted[3:]:
+            own = floats(batch, channels, length)
+            sums += [(target, own)] * (kind == "normalised")
+            views.append(view(own.mT) if kind == "normalised" and target is not None else None)
+        return Shares(*views), sums
 
-    def run(self, function: Any, kinds: Sequence[str], per_step: int, **arguments: Any) -> None:
-        phases = [
-            per_step * place + phase
-            for place, kind in enumerate(kinds)
-            for phase in range(kind != "normalised", per_step)
-        ]
-        moments = (
-            common.floats(self._batch, self._sizes.tiles, 5) if "normalised" in kinds else None
-        )
-        sharers = common.sharers_for(self._batch, self._sizes.tiles, _TILE_INSTRUCTIONS)
-        for due in common.schedule(phases, sharers):
+    def run(self, function: Any, order: Sequence[Filter], **arguments: Any) -> None:
+        stops = [place for place, own in enumerate(order) if own.kind == "normalised"]
+        shares, size = floats(2, self._programs, 3), self._sizes.steps * self._sizes.width
+        for stop in [*stops, 2] if self._exchanges else [None]:
             function(
-                self._batch * sharers,
+                self._programs,
                 **arguments,
-                moments=moments,
+                first=self._steps[0],
+                second=self._steps[1],
+                exchange=None if stop is None else Exchange(shares, stop),
                 sizes=self._sizes,
-                phases=due,
-                num_warps=8,
+                num_warps=block(size.value // 64, 1, 16),
                 num_stages=1,
             )
 
 
-def _lift(*tensors: Tensor | None) -> Lift:
-    return Lift(*map(rows_of, tensors))
+def _views(*tensors: Tensor | None) -> tuple[Any, ...]:
+    return tuple(map(view, tensors))
 
 
 def saved_buffers(args: Arguments) -> list[Buffer]:
-    """A', in float32 whatever the result's dtype."""
+    """A', in float32 whatever the result's dtype, and each norm's mean and 1 / std."""
     batch, length, channels = args.x.shape
-    return [((batch, length if args.merges else length // 2, channels), torch.float32)]
+    middle = batch, length if args.merges else length // 2, channels
+    return [(middle, torch.float32), ((batch, 2, 2), torch.float32)]
 
 
 def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
-    level = _Level(args)
-    a, b = level.halves(outputs, interleaved=args.merges)
-    middle = saved[0] if saved else level.new_half()
-    steps = dict(first=level.step(0, level.b), second=level.step(1, middle))
-    lifts = _lift(level.a, a, middle), _lift(level.b, b, None)
-    level.run(passes.forward, [own.kind for own in level.filters], 2, **steps, lifts=lifts)
+    level, (middle, statistics) = _Level(args, 1), saved or (None, None)
+    level.run(
+        *(passes.forward, level.filters),
+        halves=_views(level.a, level.b),
+        results=_views(*level.halves(outputs, interleaved=args.merges)),
+        middle=view(middle),
+        statistics=statistics,
+    )
 
 
 def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
-    level = _Level(args)
-    new_a, new_b = level.halves(incoming, interleaved=args.merges)
-    grad_a, grad_b = level.halves(grads, interleaved=not args.merges)
-    middle, wanted = level.new_half(), level.in_order(grads)
-    steps = dict(first=level.step(1, saved[0]), second=level.step(0, level.b))
-    lifts = _lift(new_a, grad_a, middle), _lift(new_b, grad_b, None)
-    second, second_sums = level.gradients(1, new_b, wanted[1])
-    first, first_sums = level.gradients(0, middle, wanted[0])
-    kinds = [own.kind for own in reversed(level.filters)]
-    level.run(passes.backward, kinds, 3, **steps, lifts=lifts, gradients=(second, first))
-    add_up(first_sums + second_sums, many_terms=True)
+    level, (middle, statistics) = _Level(args, 3), saved
+    first, second = map(level.shares, range(2), level.in_order(grads))
+    level.run(
+        *(passes.backward, level.filters[::-1]),
+        sources=_views(level.b, middle),
+        incoming=_views(*level.halves(incoming, interleaved=args.merges)),
+        grads=_views(*level.halves(grads, interleaved=not args.merges)),
+        shares=(first[0], second[0]),
+        statistics=statistics,
+    )
+    add_up(first[1] + second[1], many_terms=True)

@@ -1,103 +1,89 @@
-"""A filter's value on a tile, and the moments that a normalised one needs.
-
-A tile's row holds as many whole time steps as fit its lanes, so any channel count is coalesced and
-one tile shape serves all.
-"""
+"""A filter on a tile, forward and backward. It takes eight taps at a time."""
 
 from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
-from tsfast.kernels._common import load
+from tsfast.kernels._common import divided, store
 from tsfast.kernels._math import gelu, tanh
+from tsfast.kernels.lifting.tiles import rows
 
 IDENTITY, TANH, GELU, NORMALISED, TWO_LAYER = (tl.constexpr(kind) for kind in range(5))
-ROWS, LANES = tl.constexpr(16), tl.constexpr(64)
-
-
-class Sizes(NamedTuple):
-    length: Any
-    channels: Any
-    fold: Any  # The steps in a tile's row.
-    lane_tiles: Any
-    tiles: Any  # Of a sample.
+_TAPS = tl.constexpr(8)
 
 
 class Step(NamedTuple):
-    """A filter, its source, and the sign with which it is added."""
+    """A filter, and the sign with which it is added."""
 
-    source: Any
     kind: Any
+    taps: Any
     weight: Any
     bias: Any
     second_weight: Any
     second_bias: Any
-    taps: Any
     sign: Any
-
-
-class Tile(NamedTuple):
-    sample: Any
-    number: Any  # Among all samples' tiles.
-    t: Any
-    c: Any
-    inside: Any
-    lane: Any
-
-
-@triton.jit
-def tile_at(sizes: tl.tuple, sample: tl.tensor, index: tl.tensor) -> Tile:
-    lane = (index % sizes.lane_tiles * LANES + tl.arange(0, LANES))[None, :]
-    row = (index // sizes.lane_tiles * ROWS + tl.arange(0, ROWS))[:, None]
-    t = row * sizes.fold + lane // sizes.channels
-    inside = (t < sizes.length) & (lane < sizes.fold * sizes.channels)
-    number = sample.to(tl.int64) * sizes.tiles + index
-    return Tile(sample, number, t, lane % sizes.channels, inside, lane)
-
-
-@triton.jit
-def read(view: tl.tuple, tile: tl.tuple) -> tl.tensor:
-    return load(view, tile.sample, tile.t, tile.c, tile.inside)
-
-
-@triton.jit
-def tapped(step: tl.tuple, sizes: tl.tuple, tile: tl.tuple, tap: tl.tensor) -> tl.tensor:
-    """The source, reflected at its ends."""
-    period, phase = tl.maximum(2 * (sizes.length - 1), 1), tl.abs(tile.t + tap - step.taps // 2)
-    if step.taps // 2 >= sizes.length:  # Only then is anything reflected twice.
-        phase %= period
-    at = tl.minimum(phase, period - phase)
-    return load(step.source, tile.sample, tl.minimum(at, sizes.length - 1), tile.c, tile.inside)
 
 
 @triton.jit
 def of_norm(parameter: tl.tensor, sizes: tl.tuple, tile: tl.tuple) -> tl.tensor:
-    return tl.load(parameter + tile.c * sizes.length + tile.t, tile.inside, other=0.0)
+    return tl.load(parameter + tile.c.to(tl.int64) * sizes.length + tile.t, tile.used, other=0.0)
 
 
 @triton.jit
-def filtered(step: tl.tuple, sizes: tl.tuple, tile: tl.tuple) -> tuple[tl.tensor, ...]:
+def _of_map(parameter: tl.tensor, step: tl.tuple, tile: tl.tuple, MAP: tl.constexpr) -> tl.tensor:
+    row = 2 * tile.c + MAP if step.kind == TWO_LAYER else tile.c
+    return tl.load(parameter + row, tile.used, other=0.0)
+
+
+@triton.jit
+def _weighted(
+    step: tl.tuple, tile: tl.tuple, tap: tl.tensor, values: tl.tensor, MAP: tl.constexpr
+) -> tl.tensor:
+    row, is_tap = 2 * tile.c + MAP if step.kind == TWO_LAYER else tile.c, tap < step.taps
+    # Without the minimum, the compiler would spread adjacent taps over threads.
+    pointers = step.weight + row * step.taps + tl.minimum(tap, step.taps - 1)
+    weights = tl.load(pointers, tile.used & is_tap, other=0.0)
+    return tl.sum(tl.where(is_tap, values, 0.0) * weights, 0)
+
+
+@triton.jit
+def _window(
+    step: tl.tuple, sizes: tl.tuple, tile: tl.tuple, source: tl.tensor, tap: tl.tensor
+) -> tl.tensor:
+    first = tl.minimum(tl.maximum(tile.t - tile.begin - step.taps // 2, 0), sizes.steps - step.taps)
+    return rows(sizes, source, first + tl.minimum(tap, step.taps - 1))
+
+
+@triton.jit
+def filtered(
+    step: tl.tuple, sizes: tl.tuple, tile: tl.tuple, source: tl.tensor
+) -> tuple[tl.tensor, ...]:
     """The filter's value before any norm; its slope; and its two maps, after any tanh."""
-    row = 2 * tile.c if step.kind == TWO_LAYER else tile.c
-    first = tl.zeros([ROWS, LANES], tl.float32)
-    second = first
-    for tap in range(step.taps):
-        v = tapped(step, sizes, tile, tap)
-        first += v * tl.load(step.weight + row * step.taps + tap)
-        if step.kind == TWO_LAYER:
-            second += v * tl.load(step.weight + (row + 1) * step.taps + tap)
+    first, second = tl.zeros_like(source), tl.zeros_like(source)
     if step.bias is not None:
-        first += tl.load(step.bias + row)
+        first = _of_map(step.bias, step, tile, 0)
+    if step.kind == TWO_LAYER:
+        second, bias = (
+            _of_map(step.bias, step, tile, 1),
+            tl.load(step.second_bias + tile.c, tile.used),
+        )
+        mixing = (
+            _of_map(step.second_weight, step, tile, 0),
+            _of_map(step.second_weight, step, tile, 1),
+        )
+    for done in range(0, step.taps, _TAPS):
+        tap = done + tl.arange(0, _TAPS)[:, None]
+        window = _window(step, sizes, tile, source, tap)
+        first += _weighted(step, tile, tap, window, 0)
         if step.kind == TWO_LAYER:
-            second += tl.load(step.bias + row + 1)
-    value, slope = first, tl.full([ROWS, LANES], 1.0, tl.float32)
+            second += _weighted(step, tile, tap, window, 1)
+    value, slope = first, tl.full(source.shape, 1.0, tl.float32)
     if step.kind == TANH:
         value = tanh(first)
         slope = 1 - value * value
     elif step.kind == TWO_LAYER:
-        first, second, weights = tanh(first), tanh(second), step.second_weight + row
-        value = first * tl.load(weights) + second * tl.load(weights + 1)
-        value = tanh(value + tl.load(step.second_bias + tile.c))
+        first, second = tanh(first), tanh(second)
+        value = tanh(first * mixing[0] + second * mixing[1] + bias)
         slope = 1 - value * value
     elif step.kind != IDENTITY:
         value, slope = gelu(first)
@@ -105,45 +91,67 @@ def filtered(step: tl.tuple, sizes: tl.tuple, tile: tl.tuple) -> tuple[tl.tensor
 
 
 @triton.jit
-def keep_moments(
-    step: tl.tuple, sizes: tl.tuple, tile: tl.tuple, grad: tl.tensor, moments: tl.tensor
+def _share(
+    partials: tl.tuple, sizes: tl.tuple, tile: tl.tuple, where: tl.tuple, terms: tl.tensor
 ) -> None:
-    """A tile's count, mean and squared deviations. Backward, also sum(g) and sum(g * deviation)."""
-    value = tl.where(tile.inside, filtered(step, sizes, tile)[0], 0.0)
-    count, own = tl.sum(tile.inside.to(tl.float32)), moments + 5 * tile.number
-    mean = tl.sum(value) / count
-    deviation = tl.where(tile.inside, value - mean, 0.0)
-    tl.store(own, count)
-    tl.store(own + 1, mean)
-    tl.store(own + 2, tl.sum(deviation * deviation))
-    if grad is not None:
-        g = grad * of_norm(step.second_weight, sizes, tile)
-        tl.store(own + 3, tl.sum(g))
-        tl.store(own + 4, tl.sum(g * deviation))
+    """Each row of `terms`, summed over the tile's own steps, fills a slot of one of the maps."""
+    which, maps, slot, slots = where
+    terms = tl.reshape(tl.where(tile.is_own, terms, 0.0), [slot.shape[0], sizes.steps, sizes.width])
+    c = tile.first_channel + tl.arange(0, sizes.width)[None, :]
+    inside = (slot < slots) & (c < sizes.channels)
+    store(partials, tile.term, c * maps + which, slot, tl.sum(terms, 1), inside)
 
 
 @triton.jit
-def sample_moments(
-    moments: tl.tensor, sizes: tl.tuple, sample: tl.tensor, BACKWARD: tl.constexpr
-) -> tuple[tl.tensor, ...]:
-    """The mean and 1 / std. Backward, also the means of g and of g times the deviation."""
-    total, own = sizes.length * sizes.channels, moments + 5 * sample.to(tl.int64) * sizes.tiles
-    zeros = tl.zeros([32], tl.float32)
-    sums, squares, grads, products = zeros, zeros, zeros, zeros
-    for first in range(0, sizes.tiles, 32):
-        i = first + tl.arange(0, 32)
-        at, inside = own + 5 * i, i < sizes.tiles
-        sums += tl.load(at, inside, other=0.0) * tl.load(at + 1, inside, other=0.0)
-    mean = tl.sum(sums) / total
-    for first in range(0, sizes.tiles, 32):
-        i = first + tl.arange(0, 32)
-        at, inside = own + 5 * i, i < sizes.tiles
-        shift = tl.load(at + 1, inside, other=0.0) - mean
-        squares += tl.load(at, inside, other=0.0) * shift * shift
-        squares += tl.load(at + 2, inside, other=0.0)
-        if BACKWARD:
-            g = tl.load(at + 3, inside, other=0.0)
-            grads += g
-            products += tl.load(at + 4, inside, other=0.0) + g * shift
-    scale = 1 / tl.sqrt(tl.sum(squares) / total + 1e-5)
-    return mean, scale, tl.sum(grads) / total, tl.sum(products) / total
+def maps_backward(
+    step: tl.tuple,
+    sizes: tl.tuple,
+    tile: tl.tuple,
+    values: tl.tuple,
+    g: tl.tensor,
+    shares: tl.tuple,
+) -> tuple[tl.tensor, tl.tensor]:
+    """The gradients of the two maps, from that of the filter before its last activation."""
+    MAPS: tl.constexpr = 2 if step.kind == TWO_LAYER else 1
+    source, first, second = values
+    grads = g, g
+    if step.kind == TWO_LAYER:
+        grads = (
+            g * _of_map(step.second_weight, step, tile, 0) * (1 - first * first),
+            g * _of_map(step.second_weight, step, tile, 1) * (1 - second * second),
+        )
+    if shares.second_layer is not None:
+        slot = tl.arange(0, 4)[:, None]
+        inputs = tl.where(slot == 0, first, tl.where(slot == 1, second, 1.0))
+        _share(shares.second_layer, sizes, tile, (0, 1, slot, 3), inputs * g)
+    if shares.maps is not None:
+        for done in range(0, step.taps + 1, _TAPS):  # The bias is one more tap, on ones.
+            tap = done + tl.arange(0, _TAPS)[:, None]
+            window = tl.where(tap < step.taps, _window(step, sizes, tile, source, tap), 1.0)
+            for which in tl.static_range(MAPS):
+                where = which, MAPS, tap, step.taps + 1
+                _share(shares.maps, sizes, tile, where, window * grads[which])
+    return tl.where(tile.is_real, grads[0], 0.0), tl.where(tile.is_real, grads[1], 0.0)
+
+
+@triton.jit
+def source_backward(step: tl.tuple, sizes: tl.tuple, tile: tl.tuple, grads: tl.tuple) -> tl.tensor:
+    """The transposed convolution, summed over every padded position that reflects onto a step."""
+    LEFT: tl.constexpr = step.taps // 2
+    padded, own_row = tl.zeros_like(grads[0]), tl.arange(0, grads[0].numel) // sizes.width
+    for done in range(0, step.taps, _TAPS):
+        tap = done + tl.arange(0, _TAPS)[:, None]
+        row = (own_row + LEFT - tap) & (sizes.steps - 1)
+        padded += _weighted(step, tile, tap, rows(sizes, grads[0], row), 0)
+        if step.kind == TWO_LAYER:
+            padded += _weighted(step, tile, tap, rows(sizes, grads[1], row), 1)
+    last, period, total = sizes.length - 1, sizes.period.value, tl.zeros_like(padded)
+    is_mirror = tl.arange(0, 2)[:, None] == 1
+    counts = ~is_mirror | ((tile.t > 0) & (tile.t < last))
+    turns, _ = divided(tl.cast(last + LEFT, tl.int32), sizes.period)
+    for turn in range(-turns, turns + 2):
+        position = turn * period + tl.where(is_mirror, -tile.t, tile.t)
+        reached = counts & (position >= -LEFT) & (position < last + step.taps - LEFT)
+        values = rows(sizes, padded, (position - tile.begin) & (sizes.steps - 1))
+        total += tl.sum(tl.where(reached, values, 0.0), 0)
+    return total

@@ -58,6 +58,7 @@ class Machine:
         }
         self.shared_start = (ids // threads).astype("i8") * Memory.pitch(shared_bytes)
         special = {"%tid.x": ids % threads, "%laneid": ids % WARP, "%ctaid.x": ids // threads}
+        special["%nctaid.x"] = np.full_like(ids, programs)
         self._registers = {name: value.astype("u4") for name, value in special.items()}
         self._registers["global_smem"] = np.zeros(1, "u4")
         self.epoch, self.warp_epoch, self.commits = np.zeros((3, len(ids)), "i4")
