@@ -16,7 +16,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 from tsfast.kernels import _common as common
-from tsfast.kernels._common import Buffer, load, rows_of, store
+from tsfast.kernels._common import Buffer, address, load, rows_of, store, view
 from tsfast.kernels._tape import kernel
 
 from tsfast.declarations.decompose import Arguments, Outputs
@@ -115,7 +115,7 @@ def _decompose(
     result: tl.tuple,
     trend: tl.tuple,
     window: tl.tensor,
-    windows: tl.tensor,
+    windows: tl.tuple,
     count: tl.tensor,
     channels: tl.tensor,
 ) -> None:
@@ -126,7 +126,7 @@ def _decompose(
     first = tl.program_id(0) // tiles * _STEPS
     size = tl.zeros([1, _SERIES], tl.int64) + window
     if windows is not None:
-        size = tl.maximum(tl.load(windows + sample, exists, other=1), 1)
+        size = tl.maximum(tl.load(address(windows, sample, c, 0), exists, other=1), 1)
     t, origin = first + tl.arange(0, _STEPS)[:, None], 0.0
     inside = exists & (t < length)
     own = load(sources.x, sample, t, c, inside)
@@ -157,7 +157,10 @@ def _decompose(
 def _run(
     args: Arguments, given: Sequence[Any], saved: Sequence[Tensor], result: Tensor, trend: Any
 ) -> None:
-    batch, length, channels = args.x.shape
+    """For `adaptive_decompose`, each channel of a sample may have its own window."""
+    (batch, length, channels), windows = args.x.shape, args.windows
+    if windows is not None:
+        windows = windows.view(batch, -1, 1).expand(-1, channels, -1)
     tensors = *given, args.mask, saved[0] if saved else None
     _decompose(
         triton.cdiv(batch * channels, _SERIES.value) * triton.cdiv(length, _STEPS.value),
@@ -165,10 +168,10 @@ def _run(
         result=rows_of(result),
         trend=rows_of(trend),
         window=args.window,
-        windows=args.windows,
+        windows=view(windows),
         count=common.in_vectors(batch * channels, channels),
         channels=common.in_vectors(channels, channels),
-        num_warps=2,
+        num_warps=int(__import__("os").environ.get("DW", 2)),
     )
 
 

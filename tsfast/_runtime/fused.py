@@ -6,7 +6,7 @@ without a signature, such as one that `torch.compile` traces, goes through the r
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -67,13 +67,13 @@ class FusedOp(Op[A]):
         return [output.to(first.dtype) for output in outputs] if narrows else outputs
 
     def _select(self, args: A, flat: Flat) -> str:
-        if self.loses_on_a_gpu and backends.would_choose_triton(args[0]):
-            return "reference"
         return backends.select(self.name, args[0], others=flat.tensors)
 
     def _choose(self, args: A) -> tuple[str, Flat]:
         self.check(args)
         flat = Flat(self.declaration.arguments, args)
+        if sizes.prefer_pytorch_on_a_gpu(self.name, args):
+            return "reference", flat
         backend = self._select(args, flat)
         is_left = backend == "cpu" and sizes.prefer_pytorch(self.name, args)
         return "reference" if is_left else backend, flat
@@ -111,15 +111,21 @@ class FusedOp(Op[A]):
 
 
 class Block(FusedOp[A]):
-    """An op of many layers, with CPU kernels alone.
+    """An op of many layers.
 
-    Where the reference would run, and on the Triton backend, its function composes the layers from
-    the smaller ops and PyTorch's own.
+    Where no kernel serves it, its function composes the layers from the smaller ops and PyTorch's.
     """
+
+    has_triton_kernel: ClassVar[bool] = True
+
+    def fits_triton(self, args: A) -> bool:
+        """Whether the Triton kernel's tiles can hold these sizes."""
+        return True
 
     def _select(self, args: A, flat: Flat) -> str:
         wanted = backends.requested()
-        if wanted == "triton" or (wanted == "auto" and not args[0].is_cpu):
+        is_for_triton = wanted == "triton" or (wanted == "auto" and not args[0].is_cpu)
+        if is_for_triton and not (self.has_triton_kernel and self.fits_triton(args)):
             return "reference"
         return super()._select(args, flat)
 

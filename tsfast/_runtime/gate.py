@@ -16,6 +16,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
@@ -106,11 +107,15 @@ def interception(module: Any, path: str, methods: Iterable[str]) -> str:
 
 
 def obstacle(x: Tensor) -> str:
-    """Why no block's kernel takes `x`. The layers are then as fast, and keep their autocast."""
+    """Why no block's kernel takes `x`. The layers then run, and keep their autocast."""
     wanted = backends.requested()
-    if wanted not in ("auto", "cpu"):
-        return f"the {wanted} backend is forced"
-    return backends.obstacle("cpu", x) if x.is_cpu else "only a CPU has one kernel for all of it"
+    if wanted == "reference":
+        return "the reference backend is forced"
+    if wanted == "cpu" or (wanted == "auto" and not x.is_cuda):
+        return backends.obstacle("cpu", x)
+    if x.dtype != torch.float32 or torch.is_autocast_enabled(x.device.type):
+        return "on a GPU, blocks take float32 and leave other products to PyTorch"
+    return backends.obstacle("triton", x)
 
 
 def report(modules: Sequence[Any], kind: str, reason: str) -> None:

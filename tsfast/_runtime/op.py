@@ -32,8 +32,8 @@ class Op(Generic[A]):
     probe: ClassVar[Probe]
     # The tensors' names in the operators' schemas, if those are not the declared ones.
     schema_names: ClassVar[Sequence[str] | None] = None
-    # Why `auto` leaves calls on a GPU to PyTorch, if it does. docs/gpu.md has the figures.
-    loses_on_a_gpu: ClassVar[str] = ""
+    # The roles of the tensors whose first axis is the batch.
+    batched_roles: ClassVar[Sequence[str]] = ("activation", "mask", "integers")
 
     def __init__(self) -> None:
         self.declaration = declaration(self.declared_in)

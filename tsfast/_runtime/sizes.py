@@ -1,4 +1,4 @@
-"""The sizes at which PyTorch beats a CPU kernel. Only `auto` heeds them."""
+"""The sizes at which PyTorch beats a kernel. Only `auto` heeds them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from tsfast import backends
+from tsfast._runtime.tracing import is_exporting
 
 
 def _rows(x: Tensor) -> int:
@@ -47,6 +48,14 @@ _PYTORCH_IS_FASTER: dict[str, Callable[..., Any]] = {
     "reversible normalisation": lambda x, is_easy: x.numel() < (2**15 if is_easy else 2**13),
     "clustered linear map": lambda x: x.shape[1] * min(x.shape[0], 16) < 64,
 }
+# These follow a model of an A100's device time, with PyTorch replayed from a CUDA graph.
+_PYTORCH_IS_FASTER_ON_A_GPU: dict[str, Callable[..., Any]] = {}
+
+
+def prefer_pytorch_on_a_gpu(name: str, args: Any) -> bool:
+    rule = _PYTORCH_IS_FASTER_ON_A_GPU.get(name)
+    is_free = backends.would_choose_triton(args[0]) and not is_exporting()
+    return rule is not None and is_free and bool(rule(args))
 
 
 def prefer_pytorch(name: str, *arguments: Any) -> bool:

@@ -20,7 +20,6 @@ from tsfast._runtime.signatures import known
 # Wide enough for TF32 products and bfloat16 results. A wrong kernel is off by about 1.
 TOLERANCE = 2e-2
 _SAMPLES, _NUDGES = 2, 8
-_BATCHED_ROLES = ("activation", "mask", "integers")
 
 _passed: set[tuple[str, torch.device]] = set()
 
@@ -75,7 +74,7 @@ def by_reference(call: Call) -> None:
 def _leading_samples(call: Call) -> Call:
     roles = call.op.roles(call.tensors, call.options)
     tensors = [
-        t.detach()[:_SAMPLES] if t is not None and role in _BATCHED_ROLES else t
+        t.detach()[:_SAMPLES] if t is not None and role in call.op.batched_roles else t
         for t, role in zip(call.tensors, roles, strict=True)
     ]
     incoming = [t if t is None else t.detach()[:_SAMPLES] for t in call.incoming]

@@ -26,6 +26,9 @@ class _AdaptiveDecompose(Block[Arguments]):
         check_sequence("x", args.x)
         check_choice("frequency", args.frequency, get_args(Frequency))
 
+    def fits_triton(self, args: Arguments) -> bool:
+        return args.x.shape[1] <= 2**14
+
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [(args.x.shape, args.x.dtype)] * 2
 

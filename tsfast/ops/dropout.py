@@ -13,7 +13,6 @@ from tsfast._runtime.fused import FusedOp
 from tsfast._runtime.op import Probe
 from tsfast._runtime.seed import check_seed, seed_tensor
 from tsfast._runtime.signatures import per_signature
-from tsfast.declarations import Flat
 from tsfast.declarations.dropout import Arguments
 from tsfast.reference.dropout import Masks
 from tsfast.reference.masks import seed_of_row
@@ -24,11 +23,6 @@ __all__ = ["dropout"]
 class _Dropout(FusedOp[Arguments]):
     name = declared_in = "dropout"
     probe = Probe([(2, 12, 3)], lambda module, x: [module.dropout(x, 0.25, gelu=True, seed=1)])
-    loses_on_a_gpu = "PyTorch's takes fewer launches, unless there is a seed"
-
-    def _select(self, args: Arguments, flat: Flat) -> str:
-        """`dropout` has already left the calls without a seed to PyTorch."""
-        return backends.select(self.name, args.x)
 
     def check(self, args: Arguments) -> None:
         check_sequence("x", args.x)

@@ -60,6 +60,9 @@ class _EncoderLayer(Block[Arguments]):
         check_number("dropout", args.dropout, 0, 1)
         check_number("attention_dropout", args.attention_dropout, 0, 1)
 
+    def fits_triton(self, args: Arguments) -> bool:
+        return args.x.shape[2] <= 4096 and args.x.shape[2] <= 64 * args.heads
+
     def drops(self, args: Arguments) -> bool:
         return args.dropout > 0 or args.attention_dropout > 0
 

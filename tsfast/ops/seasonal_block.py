@@ -23,6 +23,7 @@ from tsfast.declarations.seasonal_block import Arguments, Convolution, SeasonalW
 from tsfast.ops.adaptive_decompose import adaptive_decompose
 from tsfast.ops.decompose import MAX_WINDOW, decompose
 from tsfast.ops.dropout import KernelMasks
+from tsfast.ops.mlp import Dense, mlp
 from tsfast.ops.parity_spectral_mix import check_mix, parity_spectral_mix
 from tsfast.ops.time_convolution import check_convolution, time_convolution
 from tsfast.ops.time_linear import time_linear
@@ -47,6 +48,7 @@ class _SeasonalBlock(Block[Arguments]):
     probe = Probe(
         [(2, 12, 3), (3, 3), (3, 1, 3, 3, 4, 2), (3, 1, 3, 4, 2), (3, 3, 3), (5, 12)], _probe
     )
+    has_triton_kernel = False
 
     def check(self, args: Arguments) -> None:
         x, weights = args.x, args.weights
@@ -87,7 +89,10 @@ class _SeasonalBlock(Block[Arguments]):
 
 
 _OP = _SeasonalBlock()
-_PARTS = Parts(adaptive_decompose, decompose, parity_spectral_mix, time_convolution, time_linear)
+_PARTS = Parts(
+    *(adaptive_decompose, decompose, parity_spectral_mix, time_convolution, time_linear),
+    linear=lambda x, weight, bias: mlp(x, [Dense(weight, bias)]),
+)
 
 
 def seasonal_block(

@@ -38,6 +38,9 @@ class _StepAttention(Block[Arguments]):
         if args.gain.dim() > 0:
             check_shape("gain", args.gain, (1,), "one number")
 
+    def fits_triton(self, args: Arguments) -> bool:
+        return args.draws.shape[1] <= 64 and args.keys.shape[0] <= 64
+
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((*args.draws.shape[:2], args.queries.shape[1]), args.draws.dtype)]
 

@@ -37,7 +37,6 @@ class _TimeConvolution(FusedOp[Arguments]):
         [(2, 12, 3), (5, 3, 3), (5,)],
         lambda module, *tensors: [module.time_convolution(*tensors, dilation=2)],
     )
-    loses_on_a_gpu = "cuDNN takes fewer launches"
 
     def check(self, args: Arguments) -> None:
         check_sequence("x", args.x)

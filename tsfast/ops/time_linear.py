@@ -23,6 +23,7 @@ def _probe(module: Any, x: Tensor, weight: Tensor, bias: Tensor, scale: Tensor) 
 class _TimeLinear(Block[Arguments]):
     name = declared_in = "time_linear"
     probe = Probe([(2, 12, 3), (5, 12), (5,), (2, 1, 3)], _probe)
+    batched_roles = ("activation",)
 
     def check(self, args: Arguments) -> None:
         x = args.x

@@ -43,6 +43,7 @@ def _probe_synthesis(module: Any, taps: Tensor, *parts: Tensor) -> Sequence[Tens
 class _WaveletAnalysis(Block[analysis.Arguments]):
     name = declared_in = "wavelet_analysis"
     probe = Probe([(2, 16, 3), (3, 1, 3), (8, 8), (4, 4)], _probe_analysis)
+    has_triton_kernel = False
 
     def check(self, args: analysis.Arguments) -> None:
         x, count = args.x, len(args.levels)
@@ -74,6 +75,7 @@ class _WaveletAnalysis(Block[analysis.Arguments]):
 class _WaveletSynthesis(Block[synthesis.Arguments]):
     name = declared_in = "wavelet_synthesis"
     probe = Probe([(3, 1, 3), (2, 3, 3), (2, 9, 3), (2, 9, 3)], _probe_synthesis)
+    has_triton_kernel = False
 
     def check(self, args: synthesis.Arguments) -> None:
         like = args.approximation.mT

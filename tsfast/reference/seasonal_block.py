@@ -28,6 +28,7 @@ class Parts(NamedTuple):
     parity_spectral_mix: Layer = parity_spectral_mix
     time_convolution: Layer = time_convolution
     time_linear: Layer = time_linear
+    linear: Layer = F.linear
 
 
 def fpca(x: Tensor, before: Layer, mix: Layer, after: Layer) -> Tensor:
@@ -79,9 +80,9 @@ def composed(
         return lambda x: ops.time_convolution(x, layer.weight, layer.bias, dilation=layer.dilation)
 
     mixing = (
-        bound(F.linear, w.before),
+        bound(ops.linear, w.before),
         bound(ops.parity_spectral_mix, w.mix),
-        bound(F.linear, w.after),
+        bound(ops.linear, w.after),
     )
     stack = [convolution(layer) for layer in w.convolutions]
     maps = [bound(ops.time_linear, layer) for layer in (w.first_trend, w.second_trend)]

@@ -69,7 +69,8 @@ def replayed(method: Method) -> Method:
             return outcome(tensors)
         x = next(iter((*inputs, *named.values())), None)
         if isinstance(x, Tensor) and not is_traced():
-            outcome = obstacle(x) or outcome
+            is_for_cpu = x.is_cpu and backends.requested() != "triton"
+            outcome = (obstacle(x) if is_for_cpu else "only a CPU replays a pass") or outcome
             if outcome is None:
                 outcome, tensors = gate.decide((module,), given)
             if isinstance(outcome, Replay) and listener.heard is None:
