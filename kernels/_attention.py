@@ -131,7 +131,9 @@ def _attend(
     _write(attended, head, i, total, extent)
     if end is not None:
         result, residual, gain = end
-        total = _read(Tokens(residual, None, None), head, i, value_lane, extent) + tl.load(gain) * total
+        total = (
+            _read(Tokens(residual, None, None), head, i, value_lane, extent) + tl.load(gain) * total
+        )
         _write(result, head, i, total, extent)
     if moments is not None:
         tl.store(moments + 2 * (head.rows + i), peak, i < sizes.queries)
@@ -139,9 +141,7 @@ def _attend(
 
 
 @triton.jit
-def _weights(
-    logits: tl.tensor, moments: tl.tensor, sizes: tl.tuple, place: tl.tuple
-) -> tl.tensor:
+def _weights(logits: tl.tensor, moments: tl.tensor, sizes: tl.tuple, place: tl.tuple) -> tl.tensor:
     head, i, j = place
     exists, at = i < sizes.queries, moments + 2 * (head.rows + i)
     weights = tl.exp(logits * sizes.scale - tl.load(at, exists)) * tl.load(at + 1, exists)
@@ -194,7 +194,10 @@ def _attend_backward(
             grad_columns = _read(incoming, head, i[None, :], value_lane[:, None], of_result)
             grad_rows = _read(incoming, head, i[:, None], value_lane[None, :], of_result)
             results = _read(attended, head, i[:, None], value_lane[None, :], of_result)
-            logits, kept = _products(own_key, columns, sizes), _kept(dropout, sizes, head, i[None, :], own)
+            logits, kept = (
+                _products(own_key, columns, sizes),
+                _kept(dropout, sizes, head, i[None, :], own),
+            )
             weights = _weights(logits, moments, sizes, (head, i[None, :], own))
             grad_value = dot(weights * kept, grad_rows, grad_value, sizes.precision)
             slopes = _products(own_value, grad_columns, sizes) * kept
@@ -228,7 +231,9 @@ class Attention(NamedTuple):
             key=_viewed(self.key),
             value=_viewed(self.value),
             dropout=self.dropout,
-            sizes=Sizes(self.heads, queries, keys, *widths, float(self.scale), self.site, *constants),
+            sizes=Sizes(
+                self.heads, queries, keys, *widths, float(self.scale), self.site, *constants
+            ),
             **arguments,
             **({"query_programs": programs[0]} if sides == 2 else {}),
             num_warps=min(tokens[1] * max(lanes) // 128, 8),

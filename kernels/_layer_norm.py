@@ -83,6 +83,8 @@ def forward(x: Tensor, norm: Affine, eps: float, y: Tensor) -> None:
     _run(x, norm, eps, None, y)
 
 
-def backward(x: Tensor, norm: Affine, eps: float, grad: Tensor, grad_x: Tensor, wanted: Any) -> Sums:
+def backward(
+    x: Tensor, norm: Affine, eps: float, grad: Tensor, grad_x: Tensor, wanted: Any
+) -> Sums:
     shares = _run(x, norm, eps, grad, grad_x)
     return [(wanted.weight, shares[:, :1]), (wanted.bias, shares[:, 1:])]

@@ -34,7 +34,10 @@ def _periods(
     sums = tl.zeros([CHANNELS, FREQUENCIES], tl.float32)
     for first in range(0, channels, CHANNELS):
         c = first + tl.arange(0, CHANNELS)[:, None]
-        at, inside = spectra + 2 * (c.to(tl.int64) * (count + 1) + f + 1), (c < channels) & (f < count)
+        at, inside = (
+            spectra + 2 * (c.to(tl.int64) * (count + 1) + f + 1),
+            (c < channels) & (f < count),
+        )
         real, imaginary = tl.load(at, inside, other=0.0), tl.load(at + 1, inside, other=0.0)
         sums += tl.sqrt(real * real + imaginary * imaginary)
     strength = tl.sum(sums, 0)
@@ -56,7 +59,7 @@ def _transform(x: Tensor, spectra: Tensor) -> None:
 
 
 def _windowed(args: Arguments, periods: Tensor) -> Any:
-    return Windowed(x=args.x, mask=None, window=0, windows=periods)
+    return Windowed(x=args.x, mask=None, window=args.x.shape[1], windows=periods)
 
 
 def saved_buffers(args: Arguments) -> list[Buffer]:

@@ -21,7 +21,7 @@ from tsfast.kernels._tape import kernel
 
 from tsfast.declarations.decompose import Arguments, Outputs
 
-_STEPS, _SERIES = tl.constexpr(16), tl.constexpr(32)
+_STEPS, _SERIES, _AT_ONCE = tl.constexpr(16), tl.constexpr(8), tl.constexpr(4)
 _VALUES, _COUNTS, _GRADIENTS = (tl.constexpr(kind) for kind in range(3))
 
 
@@ -66,8 +66,10 @@ def _window_sums(
     """Of the windows that start at `begin` and at the steps after it."""
     size, i = series[2], tl.arange(0, _STEPS)[:, None]
     is_long, total = exists & (size >= _STEPS), tl.zeros([_STEPS, _SERIES], tl.float32)
-    for k in range(tl.max(tl.where(size < _STEPS, size, 0)).to(tl.int32)):
-        total += _terms(sources, series, begin + i + k, exists & ~is_long & (k < size), KIND)
+    for done in range(0, tl.max(tl.where(size < _STEPS, size, 0)).to(tl.int32), _AT_ONCE):
+        for k in tl.static_range(_AT_ONCE):
+            wanted = exists & ~is_long & (done + k < size)
+            total += _terms(sources, series, begin + i + done + k, wanted, KIND)
     if tl.max(size) >= _STEPS:
         low, high, length = begin + _STEPS, begin + size, sources.length
         first, stop = tl.maximum(low, 0), tl.minimum(high, length)
@@ -124,9 +126,11 @@ def _decompose(
     index = tl.program_id(0) % tiles * _SERIES + tl.arange(0, _SERIES)[None, :]
     sample, c, exists = index // channels, index % channels, index < count
     first = tl.program_id(0) // tiles * _STEPS
-    size = tl.zeros([1, _SERIES], tl.int64) + window
+    size = tl.zeros([1, _SERIES], tl.int32) + window
     if windows is not None:
-        size = tl.maximum(tl.load(address(windows, sample, c, 0), exists, other=1), 1)
+        size = tl.maximum(tl.load(address(windows, sample, c, 0), exists, other=1), 1).to(
+            size.dtype
+        )
     t, origin = first + tl.arange(0, _STEPS)[:, None], 0.0
     inside = exists & (t < length)
     own = load(sources.x, sample, t, c, inside)
@@ -167,11 +171,11 @@ def _run(
         sources=Sources(*map(rows_of, tensors), length),  # type: ignore[call-arg]
         result=rows_of(result),
         trend=rows_of(trend),
-        window=args.window,
+        window=args.window or 2**62,  # With `windows` it is their bound, and gives their type.
         windows=view(windows),
         count=common.in_vectors(batch * channels, channels),
         channels=common.in_vectors(channels, channels),
-        num_warps=int(__import__("os").environ.get("DW", 2)),
+        num_warps=1,
     )
 
 

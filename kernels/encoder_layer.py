@@ -50,7 +50,9 @@ def _attention(args: Arguments, packed: Tensor) -> Attention:
 
 def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
     x, w, dropout = args.x, args.weights, _dropout(args, args.dropout)
-    kept = _Kept(*(saved or [*(floats(*shape) for shape, _ in saved_buffers(args)[:6]), None, None]))
+    kept = _Kept(
+        *(saved or [*(floats(*shape) for shape, _ in saved_buffers(args)[:6]), None, None])
+    )
 
     def apply(layer: Any, x: Tensor, y: Tensor, activation: str = "identity", **rest: Any) -> None:
         Linear(layer.weight).forward(Operand(x), Epilogue(y, layer.bias, **rest), activation)

@@ -1,7 +1,8 @@
 """instance_norm: a program takes some channels of one sample, and crosses time three times.
 
 The first crossing finds a rough mean. The moments are compensated sums around that, so a large
-offset costs no accuracy. With y the normalised value, g its gradient and n observed points,
+offset costs no accuracy. A short series is one tile, which is loaded once. With y the normalised value, g
+its gradient and n observed points,
     d x = (g - mean(g) - y mean(g y)) / std + (d mean + y d std) / n.
 """
 
@@ -14,9 +15,11 @@ from torch import Tensor
 from tsfast.kernels import _common as common
 from tsfast.kernels._common import load, rows_of, store
 from tsfast.kernels._math import add_compensated
-from tsfast.kernels._tape import kernel
+from tsfast.kernels._tape import decided, kernel
 
 from tsfast.declarations.instance_norm import Arguments, Outputs
+
+_SMALL = 2**18  # Up to so many values, more programs gain more than scattered accesses lose.
 
 
 @triton.jit
@@ -29,6 +32,11 @@ def _observed(
     if mask is not None:
         inside = load(mask, sample, t, c, inside) > 0
     return tl.where(inside, value, 0.0), inside
+
+
+@triton.jit
+def _added(running: tl.tuple, value: tl.tensor, WHOLE: tl.constexpr) -> tl.tuple:
+    return (value, running[1]) if WHOLE else add_compensated(running, value)
 
 
 @triton.jit
@@ -49,14 +57,17 @@ def _normalise(
     eps: tl.tensor,
     STEPS: tl.constexpr,
     CHANNELS: tl.constexpr,
+    WHOLE: tl.constexpr,
 ) -> None:
     """With `grad_x` this is the backward pass, and `y`, `mean` and `std` are incoming gradients."""
     tiles = tl.cdiv(channels, CHANNELS)
     sample, steps = tl.program_id(0) // tiles, tl.arange(0, STEPS)[:, None]
     c = tl.program_id(0) % tiles * CHANNELS + tl.arange(0, CHANNELS)[None, :]
     zeros, exists = tl.zeros([STEPS, CHANNELS], tl.float32), c < channels
+    if grad_x is not None:
+        grad_mean, grad_std = load(mean, sample, 0, c, exists), load(std, sample, 0, c, exists)
     rough, counts = zeros, zeros.to(tl.int32)
-    for first in range(0, length, STEPS):
+    for first in range(0, STEPS if WHOLE else length, STEPS):
         t = first + steps
         value, seen = _observed(x, mask, (sample, t, c), (t < length) & exists, 0.0)
         rough += value
@@ -64,26 +75,23 @@ def _normalise(
     count = tl.maximum(tl.sum(counts, 0, keep_dims=True), 1)
     origin, empty = tl.sum(rough, 0, keep_dims=True) / count, (zeros, zeros)
     sums, squares, grads, products = empty, empty, empty, empty
-    for first in range(0, length, STEPS):
+    for first in range(0, STEPS if WHOLE else length, STEPS):
         t = first + steps
         inside = (t < length) & exists
         shifted, _ = _observed(x, mask, (sample, t, c), inside, origin)
-        sums, squares = add_compensated(sums, shifted), add_compensated(squares, shifted * shifted)
+        sums, squares = _added(sums, shifted, WHOLE), _added(squares, shifted * shifted, WHOLE)
         if grad_x is not None:
             g, _ = _observed(y, mask, (sample, t, c), inside, 0.0)
-            grads, products = add_compensated(grads, g), add_compensated(products, g * shifted)
+            grads, products = _added(grads, g, WHOLE), _added(products, g * shifted, WHOLE)
     offset = _total(sums) / count
     variance = _total(squares) / count - offset * offset
     deviation = tl.sqrt(tl.where(variance < 0, 0.0, variance) + eps)
-    if grad_x is None:
-        store(mean, sample, 0, c, origin + offset, exists)
-        store(std, sample, 0, c, deviation, exists)
-    else:
+    if grad_x is not None:
         grad_sum = _total(grads)
         along = (_total(products) - grad_sum * offset) / deviation
-        slope = (load(std, sample, 0, c, exists) - along / deviation) / count
-        constant, mean_grad = load(mean, sample, 0, c, exists) / count, grad_sum / count
-    for first in range(0, length, STEPS):
+        slope = (grad_std - along / deviation) / count
+        constant, mean_grad = grad_mean / count, grad_sum / count
+    for first in range(0, STEPS if WHOLE else length, STEPS):
         t = first + steps
         inside = (t < length) & exists
         value, seen = _observed(x, mask, (sample, t, c), inside, origin)
@@ -94,11 +102,18 @@ def _normalise(
             total = (load(y, sample, t, c, inside) - mean_grad) / deviation
             total += constant + value * slope
             store(grad_x, sample, t, c, tl.where(seen, total, 0.0), inside)
+    if grad_x is None:
+        store(mean, sample, 0, c, origin + offset, exists)
+        store(std, sample, 0, c, deviation, exists)
 
 
 def _run(args: Arguments, results: Sequence[Any], grad_x: Tensor | None) -> None:
     batch, length, channels = args.x.shape
     width, (y, mean, std) = common.block(channels, 4, 32), map(rows_of, results)
+    steps, warps = 1024 // width, 4
+    if is_whole := decided(length <= 1024 and args.x.numel() <= _SMALL):
+        steps, width = common.block(length, 32, 1024), 1
+        warps = max(steps // 128, 1)
     _normalise(
         batch * triton.cdiv(channels, width),
         x=rows_of(args.x),
@@ -110,8 +125,10 @@ def _run(args: Arguments, results: Sequence[Any], grad_x: Tensor | None) -> None
         length=length,
         channels=common.in_vectors(channels, channels),
         eps=args.eps,
-        STEPS=1024 // width,
+        STEPS=steps,
         CHANNELS=width,
+        WHOLE=is_whole,
+        num_warps=warps,
     )
 
 

@@ -74,7 +74,10 @@ def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
 def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
     (series, draws, steps), (width, outputs), g = args.draws.shape, args.queries.shape, incoming.y
     found = [floats(series, *shape) for shape in ((width, outputs), (width, steps), (draws, steps))]
-    scaled, shares = Tokens(None, g.mT, args.gain.expand(g.mT.shape)), floats(series, 1, 2 * width + 1)
+    scaled, shares = (
+        Tokens(None, g.mT, args.gain.expand(g.mT.shape)),
+        floats(series, 1, 2 * width + 1),
+    )
     _attention(args).backward(saved[0].mT, saved[1], scaled, tuple(grad.mT for grad in found))
     lanes, rows = block(width, 1, 128), block(draws, 1, 128)
     _collect(

@@ -31,7 +31,10 @@ def _rescaling_backward(
     c = tl.program_id(0) % tiles * CHANNELS + tl.arange(0, CHANNELS)[None, :]
     sample, exists = tl.program_id(0) // tiles, c < channels
     factor = 1.0 if scale is None else load(scale, sample, 0, c, exists)
-    sums, products = tl.zeros([STEPS, CHANNELS], tl.float32), tl.zeros([STEPS, CHANNELS], tl.float32)
+    sums, products = (
+        tl.zeros([STEPS, CHANNELS], tl.float32),
+        tl.zeros([STEPS, CHANNELS], tl.float32),
+    )
     for first in range(0, length, STEPS):
         t = first + tl.arange(0, STEPS)[:, None]
         inside = exists & (t < length)

@@ -22,13 +22,15 @@ from tsfast.declarations import Nonlinearity
 __all__ = ["Epilogue", "Linear", "Operand"]
 
 LARGE_PRODUCT = 2**25  # Multiply-adds.
-_MOST_TILES = 400  # With more, larger tiles are faster.
+_MOST_TILES = 200  # With more, larger tiles are faster.
 _MOST_UNSPLIT_ROWS = 320
 
 
 def _viewed(parts: Any) -> Any:
     """Of an `Operand` or an `Epilogue`."""
-    is_matrix = [isinstance(part, Tensor) and name != "bias" for name, part in parts._asdict().items()]
+    is_matrix = [
+        isinstance(part, Tensor) and name != "bias" for name, part in parts._asdict().items()
+    ]
     return type(parts)(*[view(p) if own else p for p, own in zip(parts, is_matrix, strict=True)])
 
 
@@ -96,7 +98,10 @@ class Linear(NamedTuple):
             return self._large_backward(x, grad, end, weight, bias)
         shape, has_weights = self._shape(x.base), weight is not None or bias is not None
         rows, columns = _tile(shape.rows, shape.inputs)
-        across, outputs = triton.cdiv(shape.inputs, columns), min(rows, block(shape.outputs, 16, 64))
+        across, outputs = (
+            triton.cdiv(shape.inputs, columns),
+            min(rows, block(shape.outputs, 16, 64)),
+        )
         first_programs = 0 if end.result is None else triton.cdiv(shape.rows, rows) * across
         tiles = shape.weights * triton.cdiv(shape.outputs, outputs) * across * has_weights
         splits = splits_for(2 * tiles, triton.cdiv(shape.rows, 64))
@@ -153,17 +158,14 @@ class Linear(NamedTuple):
 
 def _tile(rows: int, columns: int) -> tuple[int, int]:
     """Its rows and columns: the fewest with which the GPU is not crowded."""
-    import os
     sizes = [(size, min(size, block(columns, 16, 64))) for size in (16, 32, 64)]
     fits = [
         tile
         for tile in sizes
-        if triton.cdiv(rows, tile[0]) * triton.cdiv(columns, tile[1]) <= int(os.environ.get("MT", _MOST_TILES))
+        if triton.cdiv(rows, tile[0]) * triton.cdiv(columns, tile[1]) <= _MOST_TILES
     ]
     return decided((fits or sizes[-1:])[0])
 
 
 def _options(elements: int) -> dict[str, int]:
-    import os
-    w, s = eval(os.environ.get("LO", "4,1"))
-    return {"num_warps": 8 if elements > 2048 else w, "num_stages": s}
+    return {"num_warps": 8 if elements > 2048 else 4, "num_stages": 1}

@@ -61,7 +61,9 @@ class WeightGradient(NamedTuple):
 
 
 @triton.jit
-def _read(operand: tl.tuple, i: tl.tensor, j: tl.tensor, k: tl.tensor, mask: tl.tensor) -> tl.tensor:
+def _read(
+    operand: tl.tuple, i: tl.tensor, j: tl.tensor, k: tl.tensor, mask: tl.tensor
+) -> tl.tensor:
     value = load(operand.base, i, j, k, mask)
     if operand.term is not None:
         value += load(operand.term, i, j, k, mask)
@@ -232,7 +234,9 @@ def _weight_tile(
     n, rest = rest % down * OUTPUTS + tl.arange(0, OUTPUTS), rest // down
     which, split = rest % shape.weights, rest // shape.weights
     total, sums = tl.zeros([OUTPUTS, COLUMNS], tl.float32), tl.zeros([_DEPTH, OUTPUTS], tl.float32)
-    for first in range(split * wanted.span, tl.minimum((split + 1) * wanted.span, shape.rows), _DEPTH):
+    for first in range(
+        split * wanted.span, tl.minimum((split + 1) * wanted.span, shape.rows), _DEPTH
+    ):
         row = first + tl.arange(0, _DEPTH)
         is_own, has_any = row < shape.rows, True
         if shape.clusters is not None:

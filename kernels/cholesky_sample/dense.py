@@ -22,6 +22,7 @@ from tsfast.declarations.cholesky_sample import Arguments, Outputs
 _EPS = tl.constexpr(2.0**-23)
 # A pivot this far below its diagonal entry has lost 8 bits, and is taken again in float64.
 _CANCELLATION = tl.constexpr(2.0**-8)
+_AT_ONCE = tl.constexpr(4)  # So many loads share one wait.
 
 
 @triton.jit
@@ -35,17 +36,17 @@ def _eliminate(
     matrix: tl.tensor, least: tl.tensor, size: tl.tensor, i: tl.tensor, j: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """The lower factor, and from 1 the first pivot that is not above `least`, or else 0."""
-    failed = tl.zeros([matrix.shape[0], 1, 1], tl.int32)
+    pivots = tl.zeros([matrix.shape[0], matrix.shape[1], 1], matrix.dtype)
     for k in range(size):
         column = tl.sum(tl.where(j == k, matrix, 0.0), 2, keep_dims=True)
         row = tl.sum(tl.where(i == k, matrix, 0.0), 1, keep_dims=True)
         pivot = tl.sum(tl.where(i == k, column, 0.0), 1, keep_dims=True)
-        bound = tl.sum(tl.where(i == k, least, 0.0), 1, keep_dims=True)
-        failed = tl.where((failed == 0) & ~(pivot > bound), k + 1, failed)
-        root = tl.sqrt(pivot)
+        pivots, root = tl.where(i == k, pivot, pivots), tl.sqrt(pivot)
         column = tl.where(i == k, root, column * (1 / root))
-        matrix = tl.where((i > k) & (j > k), matrix - column * (row * (1 / root)), matrix)
-        matrix = tl.where(j == k, column, matrix)
+        # Rows up to k are done, and what this leaves right of their diagonal is not read.
+        matrix = tl.where(j == k, column, matrix - column * tl.where(j > k, row * (1 / root), 0.0))
+    failed = tl.min(tl.where((i < size) & ~(pivots > least), i, size), 1, keep_dims=True)
+    failed = tl.where(failed < size, failed + 1, 0)
     lower = tl.where((i >= j) & (i < size), matrix, 0.0).to(tl.float32)
     return tl.where(failed > 0, float("nan"), lower), failed
 
@@ -62,10 +63,11 @@ def _covariance(
     """In the dtype of `diag`."""
     item, i, j = axes
     matrix = tl.where(i == j, diag, 0.0)
-    for k in range(rank):
-        matrix += load(problem.factor, item, i, k, rows).to(diag.dtype) * load(
-            problem.factor, item, j, k, columns
-        )
+    for done in range(0, rank, _AT_ONCE):
+        for more in tl.static_range(_AT_ONCE):
+            k = done + more
+            left = load(problem.factor, item, i, k, rows & (k < rank)).to(diag.dtype)
+            matrix += left * load(problem.factor, item, j, k, columns & (k < rank))
     return matrix
 
 
@@ -90,7 +92,7 @@ def _sample(
         matrix = _covariance(problem, diag, (item, i, j), rows, columns, rank)
         entries = tl.sum(tl.where(i == j, matrix, 0.0), 2, keep_dims=True)
         lower, failed = _eliminate(matrix, entries * _CANCELLATION, size, i, j)
-        if tl.max(failed) > 0:
+        if tl.max(tl.where(entries == entries, failed, 0)) > 0:  # No precision mends a NaN.
             wide = _covariance(problem, diag.to(tl.float64), (item, i, j), rows, columns, rank)
             lower, failed = _eliminate(wide, entries * 0, size, i, j)
     else:
@@ -146,10 +148,10 @@ def _sample_backward(
         total = tl.zeros_like(lower)
         for done in range(size):
             k = size - 1 - done
-            across = load(saved, item, k, j, columns)
+            across, down = load(saved, item, k, j, columns), load(saved, item, k, i, rows)
             inverse = 1 / tl.where(item < count, load(saved, item, k, k, item < count), 1.0)
             b = tl.sum(tl.where(j == k, grad_lower, 0.0) - 2 * total * across, 2, keep_dims=True)
-            weights = tl.where(i == k, 1.0, -load(saved, item, k, i, rows) * inverse)
+            weights = tl.where(i == k, 1.0, -down * inverse)
             own = tl.sum(tl.where(i >= k, b * weights, 0.0), 1, keep_dims=True)
             column = tl.where(i == k, own, tl.where(i > k, b, 0.0)) * (inverse / 2)
             total = tl.where(j == k, column, tl.where(i == k, tl.permute(column, [0, 2, 1]), total))
@@ -175,7 +177,7 @@ def _sample_backward(
 def _launch(function: Any, args: Arguments, **arguments: Any) -> None:
     (count, size, rank), draws = args.factor.shape, args.noise.shape[1]
     padded = common.block(size, 8, 64)
-    items = max(512 // padded**2, 1)
+    items = max(256 // padded**2, 1)
     function(
         triton.cdiv(count, items),
         problem=problem_of(args),
@@ -185,7 +187,7 @@ def _launch(function: Any, args: Arguments, **arguments: Any) -> None:
         draws=draws,
         ITEMS=items,
         SIZE=padded,
-        num_warps=2 if padded <= 16 else 4 if padded == 32 else 8,
+        num_warps=1 if padded <= 16 else 4 if padded == 32 else 8,
         **arguments,
     )
 

@@ -1,27 +1,9 @@
-"""The complex products between the transforms of parity_spectral_mix, batched over frequencies.
-
-Spectra are `[batch, parity, channels, 2M]`. Branch t reads a mix of the two parities, and adds its
-product to both with weights of its own:
-
-    branch      reads          adds
-    even        (1, 0)         (1/2, -1/2)
-    odd         (0, 1)         (-1/2, 1/2)
-    mean        (1/2, 1/2)     (1, 1)
-
-The gradient of the spectra swaps those columns and uses the conjugate transpose of the weights.
-"""
-
-from collections.abc import Sequence
-from typing import Any
+"""Heads of 16 channels or more: a product of tiles for each frequency."""
 
 import triton
 import triton.language as tl
-from torch import Tensor
-from tsfast.kernels import _common as common
-from tsfast.kernels._math import dot, dot_precision
+from tsfast.kernels._math import dot
 from tsfast.kernels._tape import kernel
-
-from tsfast.declarations.spectral_product import Arguments, Outputs
 
 
 @triton.jit
@@ -61,14 +43,10 @@ def _branch_input(
 def _add_complex_product(
     real: tl.tensor, imaginary: tl.tensor, left: tl.tuple, right: tl.tuple, PRECISION: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    if left[0].shape[2] == 1:
-        real += left[0] * right[0] - left[1] * right[1]
-        imaginary += left[0] * right[1] + left[1] * right[0]
-    else:
-        real = dot(left[0], right[0], real, PRECISION)
-        real = dot(-left[1], right[1], real, PRECISION)
-        imaginary = dot(left[0], right[1], imaginary, PRECISION)
-        imaginary = dot(left[1], right[0], imaginary, PRECISION)
+    real = dot(left[0], right[0], real, PRECISION)
+    real = dot(-left[1], right[1], real, PRECISION)
+    imaginary = dot(left[0], right[1], imaginary, PRECISION)
+    imaginary = dot(left[1], right[0], imaginary, PRECISION)
     return real, imaginary
 
 
@@ -90,7 +68,7 @@ def _tile(
 
 
 @kernel
-def _mix(
+def mix(
     spectra: tl.tensor,
     weight: tl.tensor,
     bias: tl.tensor,
@@ -147,11 +125,12 @@ def _mix(
 
 
 @kernel
-def _weight_gradient(
+def weight_gradient(
     spectra: tl.tensor,
     grad_mixed: tl.tensor,
     grad_weight: tl.tensor,
     grad_bias: tl.tensor,
+    span: tl.tensor,
     batch: tl.tensor,
     heads: tl.tensor,
     width: tl.tensor,
@@ -161,14 +140,16 @@ def _weight_gradient(
     DEPTH: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
+    """Each `span` of samples has its own gradients, one after another."""
     parts = steps // 2 * 2 + 2
     own, row, column, part = _tile(width, width, parts, TILE, PARTS)
-    branch, start = own // heads, own % heads * width * parts + part
+    split, branch = (own // (3 * heads)).to(tl.int32), own // heads % 3
+    start = own % heads * width * parts + part
     parity_stride = tl.cast(heads, tl.int64) * width * parts
     outer, inner = (row < width) & (part < parts), (column < width) & (part < parts)
     real = tl.zeros([PARTS // 2, TILE, TILE], tl.float32)
     imaginary, totals = real, tl.zeros([DEPTH, TILE, PARTS], tl.float32)
-    for first in range(0, batch, DEPTH):
+    for first in range(split * span, tl.minimum(split * span + span, batch), DEPTH):
         k = first + tl.arange(0, DEPTH)
         at = spectra + (start + row * parts + 2 * k[None, :, None] * parity_stride)
         inputs = _branch_input(at, parity_stride, outer & (k < batch)[None, :, None], branch, True)
@@ -185,42 +166,3 @@ def _weight_gradient(
     if grad_bias is not None:
         at = grad_bias + (own * width + column) * parts + part
         tl.store(at, scale * tl.sum(totals, 0, keep_dims=True), inner & (tl.min(row) == 0))
-
-
-def _launch(function: Any, outer: int, rows: int, args: Arguments, **tensors: Any) -> None:
-    _, heads, width, _, frequencies, _ = args.weight.shape
-    tile, parts, depth = (16, 8, 16) if width >= common.MIN_DOT_SIZE else (8, 16, 1)
-    tiles = triton.cdiv(rows, tile) * triton.cdiv(width, tile) * triton.cdiv(2 * frequencies, parts)
-    function(
-        outer * heads * tiles,
-        **tensors,
-        batch=len(args.spectra),
-        heads=heads,
-        width=width,
-        steps=args.steps,
-        TILE=tile,
-        PARTS=parts,
-        DEPTH=depth,
-        PRECISION=dot_precision(),
-        num_warps=8,
-        num_stages=1,
-    )
-
-
-def _apply(args: Arguments, spectra: Tensor, bias: Tensor | None, mixed: Tensor) -> None:
-    _launch(
-        _mix, 1, len(spectra), args, spectra=spectra, weight=args.weight, bias=bias, mixed=mixed
-    )
-
-
-def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
-    _apply(args, args.spectra, args.bias, outputs.mixed)
-
-
-def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
-    if grads.spectra is not None:
-        _apply(args, incoming.mixed, None, grads.spectra)
-    if grads.weight is not None or grads.bias is not None:
-        given = {"spectra": args.spectra, "grad_mixed": incoming.mixed}
-        wanted = {"grad_weight": grads.weight, "grad_bias": grads.bias}
-        _launch(_weight_gradient, 3, args.weight.shape[2], args, **given, **wanted)
