@@ -1,4 +1,4 @@
-"""Launches, host time and instruction paths of the Triton path, over the stub driver.
+"""Launches and host time of the Triton path, over the stub driver.
 
     python -m benchmarks.gpu_host
 
@@ -19,17 +19,18 @@ import cases
 import tsfast
 from benchmarks import passes
 from benchmarks.tables import markdown, publish
-from simulator.driver import Driver, Launch
+from simulator.driver import Driver
 
 _SECONDS = 1.5
 _NORMALISED, _TWO_LAYER = ("normalised",) * 2, ("two-layer",) * 2
 _tree = partial(cases.sci_tree, dropout=0.5)
+_linear = partial(cases.mlp, activations=("identity",))
 
 # A builder of calls, its arguments at a usual size, and at a tiny one.
 OPS: dict[str, tuple[Any, tuple[Any, ...], tuple[Any, ...]]] = {
     "tree, 3 levels, 16×96×7": (_tree, (16, 96, 7, 28, 3), (1, 16, 2, 2, 3)),
     "tree, 5 levels, 32×736×7": (_tree, (32, 736, 7, 7, 5), (1, 64, 2, 2, 5)),
-    "wide tree, 2 levels, 8×12×170": (_tree, (8, 12, 170, 170, 2), (1, 8, 16, 16, 2)),
+    "wide tree, 2 levels, 8×12×170": (_tree, (8, 12, 170, 170, 2), (1, 4, 33, 2, 2)),
     "lifting split, 16×336×21": (
         cases.lifting_split,
         (16, 168, 21, _NORMALISED),
@@ -53,6 +54,12 @@ OPS: dict[str, tuple[Any, tuple[Any, ...], tuple[Any, ...]]] = {
     "`parity_spectral_mix`, 224×12×32": (cases.parity_spectral_mix, (224, 12, 4, 8), (2, 8, 1, 2)),
     "`time_convolution`, 32×192×32": (cases.time_convolution, (32, 192, 32, 32), (1, 8, 2, 2)),
     "`dropout`, 32×192×128": (cases.dropout, (32, 192, 128, 0.1), (2, 8, 3, 0.1)),
+    "`mlp`, 3 layers, 32×2×100": (cases.mlp, (32, 2, (100, 128, 128, 16)), (1, 2, (2, 2, 2, 2))),
+    "`mlp`, 1 layer, 32×7×128": (_linear, (32, 7, (128, 128)), (1, 2, (2, 2))),
+    "`time_linear`, 32×96×7": (cases.time_linear, (32, 96, 7, 96), (2, 4, 2, 4)),
+    "`encoder_layer`, 32×7×128": (cases.encoder_layer, (32, 7, 8, 16, 128), (1, 2, 2, 2, 4)),
+    "`step_attention`, 32×100": (cases.step_attention, (32, 1, 96, 4), (1, 1, 4, 2)),
+    "`adaptive_decompose`, 224×11×32": (cases.adaptive_decompose, (224, 11, 32), (2, 8, 3)),
 }
 # Their default depths, at tiny widths.
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -97,16 +104,10 @@ def _both_ways(build: Any, sizes: tuple[Any, ...]) -> list[Callable[[], object]]
 
 
 def ops_table(driver: Driver) -> str:
-    rows = [["op", "launches", "eager", "host time gain", "programs", "longest path"]]
+    rows = [["op", "launches", "eager", "host time gain"]]
     for label, (build, usual, tiny) in OPS.items():
-        works, recorded = _both_ways(build, usual), list[Launch]()
-        counts = [_launches(driver, work) for work in works]
-        with driver.observed(recorded.append):
-            works[0]()
-        paths = [launch._replace(programs=1).execute().longest_path for launch in recorded]
-        longest = recorded[paths.index(max(paths))]
-        gain = _gain(*_both_ways(build, tiny))
-        rows.append([label, *map(str, counts), gain, f"{longest.programs:,}", f"{max(paths):,}"])
+        counts = [_launches(driver, work) for work in _both_ways(build, usual)]
+        rows.append([label, *map(str, counts), _gain(*_both_ways(build, tiny))])
     return markdown(rows)
 
 

@@ -23,10 +23,9 @@ import cases
 import tsfast
 from benchmarks.tables import markdown
 from cases import Case
-from tsfast._runtime.fused import OPS, Block
+from tsfast._runtime.fused import OPS
 
-# A block has no Triton kernels of its own.
-TIMED = [case for case in cases.TIMED if not isinstance(OPS[case.op], Block)]
+TIMED = [case for case in cases.TIMED if OPS[case.op].has_triton_kernel]
 
 # Each target, and the bytes of shared memory that one program may use there.
 TARGETS = {

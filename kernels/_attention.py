@@ -15,14 +15,6 @@ from tsfast.kernels._math import dot, dot_precision, dropout_factor
 from tsfast.kernels._tape import kernel
 
 
-class Tokens(NamedTuple):
-    """`base + left * right`, each `[sample, token, heads * width]`. A part may be absent."""
-
-    base: Any
-    left: Any = None
-    right: Any = None
-
-
 class Sizes(NamedTuple):
     heads: Any
     queries: Any
@@ -58,12 +50,7 @@ def _read(
     tokens: tl.tuple, head: tl.tuple, t: tl.tensor, lane: tl.tensor, extent: tl.tuple
 ) -> tl.tensor:
     count, width = extent
-    feature, inside = head.number * width + lane, (t < count) & (lane < width)
-    value = load(tokens.base, head.sample, t, feature, inside)
-    if tokens.left is not None:
-        left = load(tokens.left, head.sample, t, feature, inside)
-        value += left * load(tokens.right, head.sample, t, feature, inside)
-    return value
+    return load(tokens, head.sample, t, head.number * width + lane, (t < count) & (lane < width))
 
 
 @triton.jit
@@ -105,7 +92,6 @@ def _attend(
     key: tl.tuple,
     value: tl.tuple,
     attended: tl.tuple,
-    end: tl.tuple,
     moments: tl.tensor,
     dropout: tl.tuple,
     sizes: tl.tuple,
@@ -129,12 +115,6 @@ def _attend(
         total = dot(weights, v, total * decay, sizes.precision)
     total, extent = total / mass, (sizes.queries, sizes.value_width)
     _write(attended, head, i, total, extent)
-    if end is not None:
-        result, residual, gain = end
-        total = (
-            _read(Tokens(residual, None, None), head, i, value_lane, extent) + tl.load(gain) * total
-        )
-        _write(result, head, i, total, extent)
     if moments is not None:
         tl.store(moments + 2 * (head.rows + i), peak, i < sizes.queries)
         tl.store(moments + 2 * (head.rows + i) + 1, 1 / mass, i < sizes.queries)
@@ -208,9 +188,9 @@ def _attend_backward(
 
 
 class Attention(NamedTuple):
-    query: Tokens
-    key: Tokens
-    value: Tokens
+    query: Tensor  # These three are `[sample, token, heads * width]`.
+    key: Tensor
+    value: Tensor
     heads: int = 1
     scale: float = 1.0
     causal: bool = False
@@ -219,7 +199,7 @@ class Attention(NamedTuple):
 
     def _launch(self, function: Any, sides: int, **arguments: Any) -> None:
         """Programs take the queries, and with two `sides` more take the keys."""
-        (batch, queries, width), (_, keys, values) = self.query.base.shape, self.value.base.shape
+        (batch, queries, width), (_, keys, values) = self.query.shape, self.value.shape
         widths = width // self.heads, values // self.heads
         lanes = [block(own, 16, 128) for own in widths]
         tokens = 16, 16 if keys <= 16 or max(lanes) > 32 else 32
@@ -227,9 +207,9 @@ class Attention(NamedTuple):
         programs = [batch * self.heads * triton.cdiv(count, 16) for count in (queries, keys)]
         function(
             sum(programs[:sides]),
-            query=_viewed(self.query),
-            key=_viewed(self.key),
-            value=_viewed(self.value),
+            query=view(self.query),
+            key=view(self.key),
+            value=view(self.value),
             dropout=self.dropout,
             sizes=Sizes(
                 self.heads, queries, keys, *widths, float(self.scale), self.site, *constants
@@ -240,24 +220,17 @@ class Attention(NamedTuple):
             num_stages=1,
         )
 
-    def forward(
-        self, attended: Tensor | None, moments: Tensor | None, end: tuple[Tensor, ...] | None = None
-    ) -> None:
-        """`moments` is `[sample, head, query, 2]`. An `end` is a result, a residual and a gain."""
-        last = end and (view(end[0]), view(end[1]), end[2])
-        self._launch(_attend, 1, attended=view(attended), end=last, moments=moments)
+    def forward(self, attended: Tensor, moments: Tensor | None) -> None:
+        """`moments` is `[sample, head, query, 2]`."""
+        self._launch(_attend, 1, attended=view(attended), moments=moments)
 
     def backward(
-        self, attended: Tensor, moments: Tensor, incoming: Tokens, grads: tuple[Tensor, ...]
+        self, attended: Tensor, moments: Tensor, incoming: Tensor, grads: tuple[Tensor, ...]
     ) -> None:
         self._launch(
             *(_attend_backward, 2),
-            attended=_viewed(Tokens(attended)),
-            incoming=_viewed(incoming),
+            attended=view(attended),
+            incoming=view(incoming),
             grads=tuple(map(view, grads)),
             moments=moments,
         )
-
-
-def _viewed(tokens: Tokens) -> Tokens:
-    return Tokens(*map(view, tokens))

@@ -57,27 +57,19 @@ def add_product(
     """total += the sum over k < depth of left[k * left_step] * right[k * right_step].
 
     Each side is its pointers, their mask and their step. The left is a column and the right a row.
-    A `DEPTH` of 1 does without `tl.dot`, for narrow layers, and takes any shapes that broadcast.
     """
     left, left_mask, left_step = lefts
     right, right_mask, right_step = rights
     left_step, right_step = tl.cast(left_step, tl.int64), tl.cast(right_step, tl.int64)
-    if DEPTH == 1:
-        for _ in range(depth):
-            a = tl.load(left, left_mask, other=0.0).to(tl.float32)
-            total += a * tl.load(right, right_mask, other=0.0).to(tl.float32)
-            left += left_step
-            right += right_step
-    else:
-        k = tl.arange(0, DEPTH)
-        left, right = left + k[None, :] * left_step, right + k[:, None] * right_step
-        for first in range(0, depth, DEPTH):
-            inside = k < depth - first
-            a = tl.load(left, left_mask & inside[None, :], other=0.0).to(tl.float32)
-            b = tl.load(right, inside[:, None] & right_mask, other=0.0).to(tl.float32)
-            total = dot(a, b, total, PRECISION)
-            left += left_step * DEPTH
-            right += right_step * DEPTH
+    k = tl.arange(0, DEPTH)
+    left, right = left + k[None, :] * left_step, right + k[:, None] * right_step
+    for first in range(0, depth, DEPTH):
+        inside = k < depth - first
+        a = tl.load(left, left_mask & inside[None, :], other=0.0).to(tl.float32)
+        b = tl.load(right, inside[:, None] & right_mask, other=0.0).to(tl.float32)
+        total = dot(a, b, total, PRECISION)
+        left += left_step * DEPTH
+        right += right_step * DEPTH
     return total
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from tsfast.kernels import _layer_norm as layer_norm
-from tsfast.kernels._attention import Attention, Tokens
+from tsfast.kernels._attention import Attention
 from tsfast.kernels._common import Buffer, floats
 from tsfast.kernels._linear import Epilogue, Linear, Operand
 from tsfast.kernels._math import dropout_of
@@ -43,7 +43,7 @@ def _dropout(args: Arguments, rate: float) -> Any:
 
 
 def _attention(args: Arguments, packed: Tensor) -> Attention:
-    query, key, value = map(Tokens, packed.chunk(3, 2))
+    query, key, value = packed.chunk(3, 2)
     options = args.heads, args.scale, args.causal, _dropout(args, args.attention_dropout)
     return Attention(query, key, value, *options, _WEIGHTS)
 
@@ -90,7 +90,7 @@ def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads:
     grad = Operand(g.first_sum, factor=kept.first_mask)
     through(w.output, kept.attended, grad, Epilogue(g.attended), wanted.output)
     attention = _attention(args, kept.packed)
-    attention.backward(kept.attended, kept.moments, Tokens(g.attended), g.packed.chunk(3, 2))
+    attention.backward(kept.attended, kept.moments, g.attended, g.packed.chunk(3, 2))
     total, count = g.first_sum, len(w.projections)
     for i, part in enumerate(g.packed.chunk(count, 2)):
         result = grads.x if grads.x is None or i == count - 1 else floats(*args.x.shape)

@@ -36,17 +36,17 @@ def _eliminate(
     matrix: tl.tensor, least: tl.tensor, size: tl.tensor, i: tl.tensor, j: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """The lower factor, and from 1 the first pivot that is not above `least`, or else 0."""
-    pivots = tl.zeros([matrix.shape[0], matrix.shape[1], 1], matrix.dtype)
+    failed = tl.zeros([matrix.shape[0], 1, 1], tl.int32)
     for k in range(size):
         column = tl.sum(tl.where(j == k, matrix, 0.0), 2, keep_dims=True)
         row = tl.sum(tl.where(i == k, matrix, 0.0), 1, keep_dims=True)
         pivot = tl.sum(tl.where(i == k, column, 0.0), 1, keep_dims=True)
-        pivots, root = tl.where(i == k, pivot, pivots), tl.sqrt(pivot)
+        bound = tl.sum(tl.where(i == k, least, 0.0), 1, keep_dims=True)
+        failed = tl.where((failed == 0) & ~(pivot > bound), k + 1, failed)
+        root = tl.sqrt(pivot)
         column = tl.where(i == k, root, column * (1 / root))
-        # Rows up to k are done, and what this leaves right of their diagonal is not read.
-        matrix = tl.where(j == k, column, matrix - column * tl.where(j > k, row * (1 / root), 0.0))
-    failed = tl.min(tl.where((i < size) & ~(pivots > least), i, size), 1, keep_dims=True)
-    failed = tl.where(failed < size, failed + 1, 0)
+        matrix = tl.where((i > k) & (j > k), matrix - column * (row * (1 / root)), matrix)
+        matrix = tl.where(j == k, column, matrix)
     lower = tl.where((i >= j) & (i < size), matrix, 0.0).to(tl.float32)
     return tl.where(failed > 0, float("nan"), lower), failed
 

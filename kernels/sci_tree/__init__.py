@@ -154,13 +154,7 @@ def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads:
             depth = block(s.channels * s.taps[1], 1, 32)
             s.launch_narrow(
                 *(narrow.backward_stage, number, s.margin),
-                **{
-                    "w1": args.w1,
-                    "w2": args.w2,
-                    "later": later,
-                    "buffers": buffers,
-                    "DEPTH": depth,
-                },
+                w1=args.w1, w2=args.w2, later=later, buffers=buffers, DEPTH=depth,
             )
         else:
             second = {"w2": args.w2, "dropout": s.dropout}

@@ -8,6 +8,11 @@ TIMES_REFERENCE_ERROR = 4
 FLOOR_IN_EPS = 16
 
 
+def poisoned(tensor):
+    """So that a value which is read before it is written shows."""
+    return tensor.fill_(torch.nan if tensor.is_floating_point() else -1)
+
+
 def results(call, tensors, incoming=None, module=tsfast.ops):
     """The outputs and the gradient of every tensor, and the incoming gradients that were used."""
     leaves = [tensor.detach().requires_grad_() for tensor in tensors]

@@ -21,7 +21,6 @@ _MOST_INSTRUCTIONS = 5_000_000
 
 class Statistics(NamedTuple):
     programs: int
-    longest_path: int  # The most instructions that a thread ran.
     opcodes: set[str]  # Those that some thread ran.
 
 
@@ -113,7 +112,7 @@ class Machine:
         except Fault as fault:
             raise Fault(f"{self.program.name}, at {self.line}: {fault}") from None
         programs = len(self.everyone) // self.threads
-        return Statistics(programs, int(paths.max()), self._opcodes)
+        return Statistics(programs, self._opcodes)
 
     def _whole(self, present: np.ndarray, scope: str) -> np.ndarray:
         size = WARP if scope == "warp" else self.threads

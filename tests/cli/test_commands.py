@@ -45,6 +45,15 @@ def table(text):
     return pd.read_csv(io.StringIO(text), index_col=0, parse_dates=True)
 
 
+def test_bench_runs_its_usual_calls(run, monkeypatch):
+    monkeypatch.setattr("tsfast.cli._timing.microseconds", lambda work, _: [work(), 7.0][1])
+    rows = json.loads(run("bench", "--device", "cpu", "--no-compile", "--json"))["rows"]
+    assert {"sci_tree", "wavelet_analysis", "SCACD"} < rows.keys()
+    for name, row in rows.items():
+        assert (row["check"], row["notes"]) == ("ok", []), name
+        assert row["microseconds"] == {"tsfast": 7, "eager": 7}
+
+
 def test_info_and_inspect(run, file):
     info = json.loads(run("info", "--check", "--json"))
     assert info["ops"]["sci_tree"]["cpu"] == "cpu (checked)" and info["threads"] >= 1

@@ -17,16 +17,16 @@ from tsfast.cli.inspection import info
 
 pytestmark = pytest.mark.filterwarnings("error::tsfast.backends.FallbackWarning")
 each_direction = pytest.mark.parametrize("direction", ["forward", "backward"])
-WITH_KERNELS = [name for name, op in fused.OPS.items() if not isinstance(op, fused.Block)]
+WITH_KERNELS = [name for name, op in fused.OPS.items() if op.has_triton_kernel]
 
 
 @pytest.fixture
 def checks(monkeypatch):
     done, run = [], variants._by_kernels
 
-    def by_kernels(call, saves):
+    def by_kernels(call, *rest):
         done.append((call.op.name, "backward" if call.incoming else "forward"))
-        return run(call, saves)
+        return run(call, *rest)
 
     monkeypatch.setattr(variants, "_by_kernels", by_kernels)
     return done
@@ -43,7 +43,7 @@ def randn(*shape):
 @pytest.mark.parametrize("name", WITH_KERNELS)
 def test_right_kernels_pass_their_checks(name, checks):
     assert_right(OPS[name].build(3, **OPS[name].tiny or OPS[name].small[0]))
-    assert checks == ([] if name == "time_convolution" else [(name, "forward"), (name, "backward")])
+    assert checks == [(name, "forward"), (name, "backward")]
 
 
 @pytest.mark.parametrize("compiled", [False, True])
@@ -159,10 +159,32 @@ def test_ops_that_lose_are_left_to_pytorch_unless_forced(launches, capsys):
         ops.time_convolution(ops.dropout(randn(2, 700, 3), 0.5), randn(2, 3, 3))
         return {name for name, _ in launches}
 
-    assert names() == set()
+    assert names() == {"time_convolution"}
     with tsfast.use_backend("triton"):
         assert names() == {"dropout", "time_convolution"}
     info(as_json=True)
     choices = json.loads(capsys.readouterr().out)["auto_on_a_gpu"]
     left = {name for name, choice in choices.items() if choice.startswith("reference (")}
-    assert left == {"dropout", "time_convolution"} and choices["sci_tree"] == "triton"
+    assert left == {"dropout"} and choices["sci_tree"] == "triton"
+
+
+@pytest.mark.parametrize(
+    ("name", "build"),
+    [
+        ("sci_tree", lambda: cases.sci_tree(1, 2, 129, 2, 1)),
+        ("mlp", lambda: cases.mlp(1, 1, (600, 2))),
+        ("time_linear", lambda: cases.time_linear(1, 400, 1, 2, extras=())),
+        ("time_convolution", lambda: cases.time_convolution(1, 2, 2, 200)),
+        ("encoder_layer", lambda: cases.encoder_layer(1, 33, 1, 2, 2)),
+        ("parity_spectral_mix", lambda: cases.parity_spectral_mix(1, 2, 1, 33)),
+        ("cholesky_sample", lambda: cases.cholesky_sample(1, 33, 9, 1)),
+        ("covariance_sample", lambda: cases.covariance_sample(1, 33, 1)),
+    ],
+)
+def test_auto_leaves_to_pytorch_the_sizes_at_which_that_is_faster(name, build, launches):
+    call = build()
+    assert_right(call)
+    assert (name, "forward") not in launches
+    with tsfast.use_backend("triton"), torch.no_grad():
+        call(*(tensor.cuda() for tensor in call.tensors))
+    assert (name, "forward") in launches

@@ -48,7 +48,7 @@ def test_a_swapped_module(name, moved):
     swapped = tsfast.accelerate(own.cuda() if moved == "before" else own).cuda()
     got = kinds.results(swapped, [x.cuda() for x in inputs])
     kinds.assert_same([t if t is None else t.cpu() for t in got], kinds.results(plain, inputs))
-    if name not in ("clustered", "encoder layer", "revin"):
+    if name != "revin":
         assert_kernels_ran()
 
 

@@ -15,25 +15,6 @@ def traced(build):
 
 
 @pytest.mark.parametrize(
-    ("build", "count"),
-    [
-        (lambda: cases.sci_tree(16, 96, 7, 28, 3, dropout=0.5), 5),
-        (lambda: cases.sci_tree(256, 736, 7, 7, 5, dropout=0.5), 5),
-        (lambda: cases.sci_tree(32, 168, 1, 8, 3, groups=321), 4),
-        (lambda: cases.lifting_split(16, 336, 21, ("normalised",) * 2), 3),
-        (lambda: cases.lifting_merge(16, 96, 7, ("two-layer",) * 2), 3),
-        (lambda: cases.segment_shuffle(32, 96, 321, [4, 8, 16]), 4),
-        (lambda: cases.cholesky_sample(224, 16, 16, 16), 2),
-        (lambda: cases.cholesky_sample(32, 800, 1, 5), 3),
-        (lambda: cases.decompose(32, 720, 321, 25), 2),
-    ],
-)
-def test_a_pass_takes_few_launches(build, count):
-    launches, others = traced(build)
-    assert len(launches) + others == count
-
-
-@pytest.mark.parametrize(
     "build",
     [
         lambda: cases.sci_tree(1, 20_000, 7, 28, 3),

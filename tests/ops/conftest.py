@@ -4,8 +4,9 @@ import pytest
 import torch
 
 import tsfast
+from cases.parity import poisoned
 from tsfast import backends
-from tsfast._runtime.fused import OPS, Block
+from tsfast._runtime.fused import OPS
 from tsfast._runtime.plan import Plan
 
 CPU_BUILDS = [f"cpu-{name}" for name in backends.extension.instruction_sets]
@@ -27,15 +28,14 @@ class Backend:
 def _forced(request, monkeypatch):
     name, _, instruction_set = request.param.partition("-")
     if name == "triton":
-        if isinstance(OPS.get(request.node.callspec.params.get("name")), Block):
-            pytest.skip("a block has no Triton kernel; test_blocks.py runs its composition")
+        op = OPS.get(request.node.callspec.params.get("name"))
+        if op and not op.has_triton_kernel:
+            pytest.skip("this block has no Triton kernel; test_blocks.py runs its composition")
         request.getfixturevalue("triton_runs")
     monkeypatch.setenv("TSFAST_CPU_ISA", instruction_set)
     # Scratch memory and fresh tensors start as NaN, and small inputs use every thread.
     new_saved = Plan.new_saved
-    monkeypatch.setattr(
-        Plan, "new_saved", lambda plan: [t.fill_(torch.nan) for t in new_saved(plan)]
-    )
+    monkeypatch.setattr(Plan, "new_saved", lambda plan: [*map(poisoned, new_saved(plan))])
     extension = backends.extension
     extension.set_stress_mode(True)
     torch.use_deterministic_algorithms(True, warn_only=True)

@@ -11,24 +11,34 @@ from tsfast import ops
 from tsfast._runtime import fused
 from tsfast.ops import Affine
 
-BLOCKS = [name for name, op in fused.OPS.items() if isinstance(op, fused.Block)]
+COMPOSED = [name for name, op in fused.OPS.items() if not op.has_triton_kernel]
 PARTS = {
-    "adaptive_decompose": {"decompose"},
-    "encoder_layer": {"dropout"},
-    "seasonal_block": {"decompose", "dropout", "parity_spectral_mix", "time_convolution"},
-    "wavelet_analysis": {"lifting_split", "instance_norm"},
+    "seasonal_block": {
+        *("adaptive_decompose", "dropout", "mlp"),
+        *("parity_spectral_mix", "time_convolution", "time_linear"),
+    },
+    "wavelet_analysis": {"lifting_split", "instance_norm", "time_linear"},
     "wavelet_synthesis": {"lifting_merge"},
 }
 
 
-@pytest.mark.parametrize("name", BLOCKS)
-def test_on_triton_a_block_is_composed_of_the_smaller_ops(name, triton_runs, launches, monkeypatch):
-    monkeypatch.setattr(tsfast.backends, "extension", None)
-    op, device = cases.OPS[name], "cuda" if torch.cuda.is_available() else "cpu"
-    call = op.build(2, **op.small[0])
+def parts_on_triton(call, launches):
+    device = "cuda" if torch.cuda.is_available() else "cpu"
     with tsfast.use_backend("triton"):
         assert_parity(call, [tensor.to(device) for tensor in call.tensors])
-    assert {launched for launched, _ in launches} == PARTS.get(name, set())
+    return {launched for launched, _ in launches}
+
+
+@pytest.mark.parametrize("name", COMPOSED)
+def test_on_triton_a_block_is_composed_of_the_smaller_ops(name, triton_runs, launches, monkeypatch):
+    monkeypatch.setattr(tsfast.backends, "extension", None)
+    op = cases.OPS[name]
+    assert parts_on_triton(op.build(2, **op.small[0]), launches) == PARTS[name]
+
+
+def test_so_is_one_that_is_too_wide_for_its_kernel(triton_runs, launches):
+    call = cases.encoder_layer(1, 2, 1, 130, 2, dropout=0.25)
+    assert parts_on_triton(call, launches) == {"dropout"}
 
 
 @pytest.mark.parametrize("activation", ["relu", "gelu"])

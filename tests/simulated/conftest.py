@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import tsfast
+from cases.parity import poisoned
 from tsfast._runtime import plan
 
 
@@ -15,10 +16,10 @@ def pytest_ignore_collect(collection_path, config):
 def driver(request, monkeypatch):
     """Forces Triton. New tensors start as NaN."""
 
-    def poisoned(shape, strides, dtype):
-        return torch.empty_strided(shape, strides, dtype=dtype).fill_(torch.nan)
+    def empty(shape, strides, dtype):
+        return poisoned(torch.empty_strided(shape, strides, dtype=dtype))
 
-    monkeypatch.setattr(plan, "empty_on_cpu", poisoned)
+    monkeypatch.setattr(plan, "empty_on_cpu", empty)
     with tsfast.use_backend("triton"):
         yield request.config.driver
 

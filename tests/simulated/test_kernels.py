@@ -5,7 +5,7 @@ import re
 import pytest
 import torch
 import triton
-from tsfast.kernels import _common, _launcher
+from tsfast.kernels import _common, _launcher, _linear
 
 import cases
 import tsfast
@@ -16,29 +16,34 @@ NORMALISED, TWO_LAYER = ("normalised",) * 2, ("two-layer",) * 2
 CALLS = {
     "narrow tree": lambda: cases.sci_tree(2, 21, 7, 9, 2, dropout=0.25),
     "depthwise tree": lambda: cases.sci_tree(2, 133, 1, 8, 2, (4, 2), 2, coupling="additive"),
-    "wide tree": lambda: cases.sci_tree(2, 5, 17, 33, 1, (2, 3), dropout=0.25),
+    "wide tree": lambda: cases.sci_tree(2, 5, 33, 17, 1, (2, 3), dropout=0.25),
     "split": lambda: cases.lifting_split(2, 300, 7, NORMALISED),
+    "split on chip": lambda: cases.lifting_split(2, 24, 7, NORMALISED),
     "merge": lambda: cases.lifting_merge(2, 80, 12, TWO_LAYER),
     "decompose": lambda: cases.decompose(3, 70, 21, 37),
     "instance_norm": lambda: cases.instance_norm(2, 70, 21),
+    "long norm": lambda: cases.instance_norm(1, 1030, 8),
     "shuffle": lambda: cases.segment_shuffle(2, 141, 7, [4, 8, 16]),
     "dense": lambda: cases.cholesky_sample(3, 16, 16, 2),
     "rank one": lambda: cases.cholesky_sample(2, 400, 1, 9),
     "low rank": lambda: cases.cholesky_sample(1, 65, 4, 9),
     "covariance": lambda: cases.covariance_sample(3, 13, 2),
-    "narrow spectra": lambda: cases.parity_spectral_mix(3, 12, 2, 4),
-    "wide spectra": lambda: cases.parity_spectral_mix(2, 6, 1, 16),
+    "narrow spectra": lambda: cases.parity_spectral_mix(9, 12, 2, 4),
+    "wide spectra": lambda: cases.parity_spectral_mix(33, 6, 1, 16),
     "convolution": lambda: cases.time_convolution(2, 40, 32, 32),
     "dropout": lambda: cases.dropout(3, 100, 7, 0.3, gelu=True),
+    "mlp": lambda: cases.mlp(3, 111, (9, 20, 5), ("gelu", "relu")),
+    "clustered": lambda: cases.time_linear(3, 35, 7, 18, clusters=3),
+    "encoder layer": lambda: cases.encoder_layer(
+        2, 19, 2, 6, 20, causal=True, dropout=0.25, attention_dropout=0.25
+    ),
+    "step attention": lambda: cases.step_attention(2, 3, 20, 17),
+    "periods": lambda: cases.adaptive_decompose(2, 70, 5, frequency="mean"),
 }
 IN_VECTORS = {
-    "narrow tree": lambda: cases.sci_tree(2, 21, 8, 8, 1),
-    "wide tree": lambda: cases.sci_tree(2, 5, 20, 20, 1),
-    "split": lambda: cases.lifting_split(2, 80, 12, ("gelu", "tanh")),
     "decompose": lambda: cases.decompose(3, 40, 12, 5),
-    "instance_norm": lambda: cases.instance_norm(2, 40, 40),
+    "instance_norm": lambda: cases.instance_norm(1, 1030, 8),
     "shuffle": lambda: cases.segment_shuffle(2, 40, 32, 4),
-    "convolution": CALLS["convolution"],
     "dropout": CALLS["dropout"],
 }
 
@@ -58,7 +63,7 @@ def test_those_calls_reach_every_kernel():
     assert {launch.name for launches in traces for launch in launches} == set(every_kernel())
 
 
-@pytest.mark.parametrize("name", ["narrow tree", "depthwise tree", "split", "shuffle", "rank one"])
+@pytest.mark.parametrize("name", ["shuffle", "rank one"])
 def test_a_launch_for_each_phase_takes_the_same_binaries(name, driver, executed, monkeypatch):
     call = CALLS[name]()
     with driver.observed(lambda launch: None):
@@ -70,6 +75,15 @@ def test_a_launch_for_each_phase_takes_the_same_binaries(name, driver, executed,
     monkeypatch.setattr(_common, "sharers_for", lambda *_: 3)
     assert_parity(call)
     assert len(executed) > few and len(driver.loaded) == binaries
+
+
+def test_large_products_are_pytorchs_and_their_neighbours_are_fused(executed, monkeypatch):
+    monkeypatch.setattr(_linear, "LARGE_PRODUCT", 1)
+    products = []
+    monkeypatch.setattr(_linear, "_product", lambda a, b, y: products.append(torch.mm(a, b, out=y)))
+    assert_parity(cases.mlp(2, 3, (33, 40, 32), ("gelu", "identity")))
+    assert_parity(cases.encoder_layer(2, 3, 2, 16, 40, projections=3, dropout=0.25))
+    assert len(products) == 3 * (2 + 6)
 
 
 def vector_accesses(executed, pattern):

@@ -35,6 +35,8 @@ class _Route(NamedTuple):
 
 
 class FusedOp(Op[A]):
+    has_triton_kernel: ClassVar[bool] = True  # Only a `Block` can do without.
+
     def __init__(self) -> None:
         super().__init__()
         OPS[self.name] = self
@@ -115,8 +117,6 @@ class Block(FusedOp[A]):
 
     Where no kernel serves it, its function composes the layers from the smaller ops and PyTorch's.
     """
-
-    has_triton_kernel: ClassVar[bool] = True
 
     def fits_triton(self, args: A) -> bool:
         """Whether the Triton kernel's tiles can hold these sizes."""

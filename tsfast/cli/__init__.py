@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import typer
 
-from tsfast.cli import apply, demo, fit, inspection
+from tsfast.cli import apply, bench, demo, fit, inspection
 
 _app = typer.Typer(
     help="Fused kernels for time-series models: train on your file, and forecast from it.",
@@ -16,7 +16,7 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for _command in (
-    *(demo.demo, inspection.info, inspection.inspect, fit.fit),
+    *(demo.demo, inspection.info, bench.bench, inspection.inspect, fit.fit),
     *(apply.predict, apply.evaluate, apply.impute, apply.upsample, apply.anomalies),
 ):
     _app.command()(_command)

@@ -45,6 +45,26 @@ def _version(package: str) -> str | None:
         return None
 
 
+def versions() -> dict[str, Any]:
+    import torch
+
+    from tsfast import backends
+
+    is_threaded = backends.extension is None or backends.extension.threaded
+    return {
+        "tsfast": tsfast.__version__,
+        "python": platform.python_version(),
+        "torch": torch.__version__,
+        "triton": _version("triton"),
+        "instruction_set": backends.extension and backends.instruction_set(),
+        "threads": torch.get_num_threads() if is_threaded else 1,
+    }
+
+
+def print_versions(facts: dict[str, Any]) -> None:
+    print_table([[key.replace("_", " "), str(value or "none")] for key, value in facts.items()])
+
+
 def info(
     check: Annotated[bool, Option("--check", help="Test each op against its reference.")] = False,
     as_json: Json = False,
@@ -56,25 +76,11 @@ def info(
     from tsfast._runtime import fused
     from tsfast.cli import _self_check
 
-    facts: dict[str, Any] = {
-        "tsfast": tsfast.__version__,
-        "python": platform.python_version(),
-        "torch": torch.__version__,
-        "triton": _version("triton"),
-        "instruction_set": backends.extension and backends.instruction_set(),
-        "threads": torch.get_num_threads()
-        if backends.extension is None or backends.extension.threaded
-        else 1,
-    }
     devices = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
     ops: dict[str, dict[str, str]] = {op: {} for op in sorted(fused.OPS)}
+    on_gpu = {op: "triton" if fused.OPS[op].has_triton_kernel else "composed" for op in ops}
+    on_gpu["dropout"] = "reference (unless it has a seed)"
     failures = []
-
-    def on_gpu(op: str) -> str:
-        if isinstance(own := fused.OPS[op], fused.Block):
-            return "composed"
-        return f"reference ({own.loses_on_a_gpu})" if own.loses_on_a_gpu else "triton"
-
     for device in map(torch.device, devices):
         for op, row in ops.items():
             backend, reason = backends.explain(empty := torch.empty(0, device=device))
@@ -82,20 +88,20 @@ def info(
                 problem = _self_check.problem(op, backend, device)
                 failures += [op] * bool(problem)
                 reason = problem or "checked"
-            if backend == "triton" and isinstance(fused.OPS[op], fused.Block):
-                backend = "composed"
-            elif on_gpu(op) != "triton" and backends.would_choose_triton(empty):
-                backend, reason = "reference", fused.OPS[op].loses_on_a_gpu
+            if backend == "triton" and (
+                on_gpu[op] == "composed" or backends.would_choose_triton(empty)
+            ):
+                backend = on_gpu[op]
             row[str(device)] = f"{backend} ({reason})" if reason else backend
     if as_json:
-        print_json({**facts, "ops": ops, "auto_on_a_gpu": {op: on_gpu(op) for op in ops}})
+        print_json({**versions(), "ops": ops, "auto_on_a_gpu": on_gpu})
     else:
-        print_table([[key.replace("_", " "), str(value or "none")] for key, value in facts.items()])
+        print_versions(versions())
         print()
         print_table(
             [
                 ["op", *(f"on {d}" for d in devices), "auto on a GPU"],
-                *([op, *row.values(), on_gpu(op)] for op, row in ops.items()),
+                *([op, *row.values(), on_gpu[op]] for op, row in ops.items()),
             ]
         )
     if failures:

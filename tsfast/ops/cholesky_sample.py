@@ -117,7 +117,7 @@ def _check_factor(
     limit = f"it needs n up to {MAX_DENSE_SIZE}, or a rank up to {MAX_TRITON_RANK}"
     backend = backends.select("cholesky_sample", mean, limit if too_large else "")
     if backend == "triton":
-        wide: Path = "dense" if size <= MAX_DENSE_SIZE else "low rank"
+        wide: Path = "dense" if size <= (MAX_DENSE_SIZE if rank > 8 else 16) else "low rank"
         return leading, "rank one" if rank == 1 else wide
     return leading, choose_path(math.prod(leading), size, rank) if backend == "cpu" else None
 
