@@ -6,8 +6,8 @@ Note [Rules for the kernels]
   only after a barrier.
 - Sums across programs go to partial buffers and are added in a fixed order. There are no atomics,
   and no autotuning, which would run a kernel more than once.
-- Lengths and batch sizes are run-time values. They may choose a tile, but no more than once for each
-  power of two, and the batch size only through `decided`.
+- Lengths and batch sizes are run-time values. They may choose a tile, but no more than once for
+  each power of two, and the batch size only through `decided`.
 - Offsets are 64-bit. Counts of rows and of series are 32-bit.
 - No constant but None stands in a tuple inside a tuple. Triton 3.5 and 3.6 would change its value.
 

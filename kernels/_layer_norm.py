@@ -1,4 +1,4 @@
-"""A layer norm over the last axis. A program holds whole rows, and the backward pass norms again."""
+"""A layer norm of the last axis. A program holds whole rows, and the backward pass norms again."""
 
 from typing import Any
 

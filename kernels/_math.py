@@ -33,7 +33,8 @@ def product(a: tl.tensor, b: tl.tensor, total: tl.tensor) -> tl.tensor:
     if a.shape[1] >= 16:
         total = tl.dot(a, b, total, input_precision="ieee")
     else:
-        total += tl.sum(a[:, :, None] * b[None, :, :], 1)
+        # With the depth as the middle axis, Triton would make this a product in TF32.
+        total += tl.sum(tl.trans(a)[:, :, None] * b[:, None, :], 0)
     return total
 
 

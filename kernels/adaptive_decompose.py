@@ -28,7 +28,7 @@ def _periods(
     CHANNELS: tl.constexpr,
     FREQUENCIES: tl.constexpr,
 ) -> None:
-    """A program sums the amplitudes of so many `channels`, and averages the periods of the `ranks`."""
+    """A program sums so many `channels`' amplitudes, and averages the periods of the `ranks`."""
     f, count = tl.arange(0, FREQUENCIES), length // 2
     spectra += tl.program_id(0).to(tl.int64) * channels * (count + 1) * 2
     sums = tl.zeros([CHANNELS, FREQUENCIES], tl.float32)

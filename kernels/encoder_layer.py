@@ -25,15 +25,17 @@ class _Kept(NamedTuple):
     middle: Any
     hidden: Any
     second_sum: Any
-    moments: Any  # These and the rest serve the backward pass alone.
-    slope: Any
+    moments: Any = None  # These and the rest serve the backward pass alone.
+    slope: Any = None
     first_mask: Any = None
     second_mask: Any = None
 
 
 def saved_buffers(args: Arguments) -> list[Buffer]:
     (batch, tokens, width), hidden = args.x.shape, args.weights.widen.weight.shape[0]
-    shapes = [(batch, tokens, n) for n in (3 * width, width, width, width, hidden, width)]
+    shapes: list[Any] = [
+        (batch, tokens, n) for n in (3 * width, width, width, width, hidden, width)
+    ]
     shapes += [(batch, int(args.heads), tokens, 2), (batch, tokens, hidden)]
     return [(shape, torch.float32) for shape in shapes + [args.x.shape] * 2 * (args.dropout > 0)]
 
@@ -50,9 +52,7 @@ def _attention(args: Arguments, packed: Tensor) -> Attention:
 
 def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
     x, w, dropout = args.x, args.weights, _dropout(args, args.dropout)
-    kept = _Kept(
-        *(saved or [*(floats(*shape) for shape, _ in saved_buffers(args)[:6]), None, None])
-    )
+    kept = _Kept(*(saved or [floats(*shape) for shape, _ in saved_buffers(args)[:6]]))
 
     def apply(layer: Any, x: Tensor, y: Tensor, activation: str = "identity", **rest: Any) -> None:
         Linear(layer.weight).forward(Operand(x), Epilogue(y, layer.bias, **rest), activation)
@@ -72,7 +72,7 @@ def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
 
 def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads: Arguments) -> None:
     w, wanted, kept, sums = args.weights, grads.weights, _Kept(*saved), []
-    g = _Kept(*(floats(*tensor.shape) for tensor in kept[:6]), None, None)
+    g = _Kept(*(floats(*tensor.shape) for tensor in kept[:6]))
 
     def through(layer: Any, x: Tensor, grad: Operand, end: Epilogue, targets: Any) -> None:
         sums.extend(Linear(layer.weight).backward(Operand(x), grad, end, *targets))

@@ -1,8 +1,8 @@
 """instance_norm: a program takes some channels of one sample, and crosses time three times.
 
 The first crossing finds a rough mean. The moments are compensated sums around that, so a large
-offset costs no accuracy. A short series is one tile, which is loaded once. With y the normalised value, g
-its gradient and n observed points,
+offset costs no accuracy. A short series is one tile, which is loaded once. With y the normalised
+value, g its gradient and n observed points,
     d x = (g - mean(g) - y mean(g y)) / std + (d mean + y d std) / n.
 """
 

@@ -1,4 +1,4 @@
-"""step_attention: a thread takes one step through all the others, since heads are too narrow for tiles.
+"""step_attention: a thread takes one step through all the others. Tiles would be mostly padding.
 
 A query or a key is a column of a table plus the step's centre times a scale. The other side's are
 never formed: their products are those with the table and with the scale. The backward pass computes
@@ -66,7 +66,10 @@ def _added(totals: tl.tuple, factor: tl.tensor, terms: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def _zeros(COUNT: tl.constexpr) -> tl.tuple:
-    return (tl.zeros([_OWN], tl.float32),) * COUNT
+    zeros = ()
+    for _ in tl.static_range(COUNT):
+        zeros += (tl.zeros([_OWN], tl.float32),)
+    return zeros
 
 
 @triton.jit
@@ -75,7 +78,9 @@ def _parts(side: tl.tuple, series: tl.tensor, t: tl.tensor, WIDTH: tl.constexpr)
     parts = ()
     for k in tl.static_range(WIDTH):
         parts += (tl.load(side.table + k * side.count + t, t < side.count, other=0.0),)
-    return parts + (load(side.centres, series, 0, t, t < side.count),)  # noqa: RUF005
+    centre = load(side.centres, series, 0, t, t < side.count)
+    # An infinite centre must not pass for a logit of minus infinity.
+    return parts + (centre * 0 + centre,)  # noqa: RUF005
 
 
 @triton.jit

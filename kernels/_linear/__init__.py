@@ -49,7 +49,7 @@ def _column_sums(matrix: Tensor, result: Tensor) -> None:
 
 
 class Linear(NamedTuple):
-    """Its matrices are tensors of `[sample, step, feature]`. A factor or a shift may be expanded."""
+    """Its matrices are `[sample, step, feature]`. A factor or a shift may be expanded."""
 
     weight: Tensor  # [outputs, inputs], after an axis of taps or of clusters if there are any.
     taps: tuple[int, int] | None = None  # The first one's offset, and the dilation.
@@ -144,11 +144,11 @@ class Linear(NamedTuple):
             self._forward(None, Epilogue(g, addend=grad.base, factor=grad.factor))
         g = g.flatten(0, 1)
         if end.result is not None:
-            is_final = end.addend is None and end.total is None and _is_flat(end.result)
+            is_final = end.factor is None and end.shift is None and _is_flat(end.result)
             product = end.result if is_final else floats(*end.result.shape)
             later(_product, g, self.weight, product.flatten(0, 1))
             if not is_final:
-                self._forward(None, end._replace(addend=product, shift=end.addend))
+                self._forward(None, end._replace(addend=product))
         if weight is not None:
             later(_product, g.T, x.base.flatten(0, 1), weight)
         if bias is not None:

@@ -47,9 +47,10 @@ class _Level:
         self._terms, self._programs = batch * stretches, batch * stretches * columns
         self._exchanges = is_normalised and (stretches > 1 or columns > 1 or steps == most)
         signs = self._ordered(*((1.0, -1.0) if args.merges else (-1.0, 1.0)))
+        kinds = get_args(Kind)
         self._steps = [
-            Step(*map(tl.constexpr, (get_args(Kind).index(kind), rest[0].shape[2])), *rest, sign)
-            for (kind, *rest), sign in zip(self.filters, signs, strict=True)
+            Step(*map(tl.constexpr, (kinds.index(own.kind), own.weight.shape[2])), *own[1:], sign)
+            for own, sign in zip(self.filters, signs, strict=True)
         ]
 
     def _ordered(self, predict: Any, update: Any) -> tuple[Any, Any]:

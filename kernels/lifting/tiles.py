@@ -49,12 +49,12 @@ class Tile(NamedTuple):
 def own_tile(sizes: tl.tuple) -> Tile:
     term, column = divided(tl.program_id(0), sizes.columns)
     sample, stretch = divided(term, sizes.stretches)
-    i, begin = tl.arange(0, sizes.steps * sizes.width), stretch * (sizes.steps - 2 * sizes.overlap)
+    i, begin = tl.arange(0, sizes.steps * sizes.width), stretch * (-2 * sizes.overlap + sizes.steps)
     row, c, begin = i // sizes.width, column * sizes.width + i % sizes.width, begin - sizes.overlap
     _, phase = divided(tl.abs(begin + row), sizes.period)
     t, used = tl.minimum(phase, sizes.period.value - phase), c < sizes.channels
     is_real = used & (t == begin + row)
-    is_own = is_real & (row >= sizes.overlap) & (row < sizes.steps - sizes.overlap)
+    is_own = is_real & (row >= sizes.overlap) & (row + sizes.overlap < sizes.steps)
     return Tile(sample, term, begin, column * sizes.width, t, c, used, is_real, is_own)
 
 

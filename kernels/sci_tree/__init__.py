@@ -106,7 +106,8 @@ def saved_buffers(args: Arguments) -> list[Buffer]:
 
 def forward(args: Arguments, outputs: Outputs, saved: Sequence[Tensor]) -> None:
     s = _Stages(args)
-    states, branches, hidden = saved or (floats(*_shape_of(args, 2, args.x.shape[2])), None, None)
+    kept: Any = saved or (floats(*_shape_of(args, 2, args.x.shape[2])), None, None)
+    states, branches, hidden = kept
     if saved:
         hidden = s.as_units(hidden)
     elif not s.is_narrow:
@@ -154,7 +155,11 @@ def backward(args: Arguments, incoming: Outputs, saved: Sequence[Tensor], grads:
             depth = block(s.channels * s.taps[1], 1, 32)
             s.launch_narrow(
                 *(narrow.backward_stage, number, s.margin),
-                w1=args.w1, w2=args.w2, later=later, buffers=buffers, DEPTH=depth,
+                w1=args.w1,
+                w2=args.w2,
+                later=later,
+                buffers=buffers,
+                DEPTH=depth,
             )
         else:
             second = {"w2": args.w2, "dropout": s.dropout}

@@ -15,7 +15,7 @@ from tsfast.kernels.sci_tree.layout import AFFINE, NONE, at, own
 
 
 class Forward(NamedTuple):
-    """A stage's `Halves`. The last three are None unless the backward pass or a launch reads them."""
+    """A stage's `Halves`. The last three are None unless a later launch reads them."""
 
     state: Any
     result: Any

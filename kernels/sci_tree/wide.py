@@ -27,7 +27,7 @@ def _convolved(
     TAPS: tl.constexpr,
     STEP: tl.constexpr,
 ) -> tl.tensor:
-    """Over the `WIDTH` rows of a buffer with so many places. Each tap reads `STEP` places further."""
+    """Over the `WIDTH` rows of a buffer with so many places. Each tap reads `STEP` further."""
     pointers, used, stride = filters
     inputs, total = own(source, tile, 0, WIDTH), tl.zeros([ROWS, POSITIONS], tl.float32)
     for tap in range(tl.where(layout.is_active(tree, tile), TAPS, 0)):

@@ -31,7 +31,7 @@ def _store(at: tl.tensor, real: tl.tensor, imaginary: tl.tensor, mask: tl.tensor
 
 @triton.jit
 def _branches(at: tl.tensor, parity: tl.tensor, mask: tl.tensor, READS: tl.constexpr) -> tl.tuple:
-    """What each branch takes of the two parities, by the first column of the table or the second."""
+    """What each branch takes of the two parities, by the table's first column or its second."""
     even, odd = _load(at, mask), _load(at + parity, mask)
     real, imaginary = even[0] + odd[0], even[1] + odd[1]
     if READS:

@@ -33,7 +33,7 @@ Op(
     ],
     [(5, dict(draws=1, outputs=720, earlier=80)), (130, dict(draws=5, outputs=96, earlier=4))],
     drawn(draws=upto(12), outputs=upto(40, 2), earlier=upto(30, 0), width=upto(9)),
-    tiny=dict(draws=3, outputs=6, earlier=5, width=4),
+    tiny=dict(draws=3, outputs=6, earlier=5, width=12),
     timed=[_timed(32, 5, 96, 100), _timed(32, 1, 720, 800)],
     swept={"step_attention": lambda b, t, c: step_attention(b, min(c, 100), min(t, 720), 3)},
 )

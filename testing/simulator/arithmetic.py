@@ -86,6 +86,13 @@ def _bit_field(m, kind, target, a, first, count):
     m.write(target, m.read(a, kind) << bits - first - count >> bits - count)
 
 
+@opcode(r"bfi\.(b32|b64)")
+def _insert_bits(m, kind, target, field, base, first, count):
+    mask = ((1 << int(count)) - 1 << int(first)) % 2 ** int(kind[1:])
+    field, base = m.read(field, kind), m.read(base, kind)
+    m.write(target, base ^ (base ^ field << int(first)) & mask)
+
+
 @opcode(r"popc\.(b32|b64)")
 def _count_bits(m, kind, target, a):
     bits = np.unpackbits(m.read(a, kind).copy().view("u1"))

@@ -34,14 +34,14 @@ def test_a_few_long_samples_still_fill_a_gpu(build):
     [name for name, op in OPS.items() if op.scaled and name in {c.op for c in gpu_kernels.TIMED}],
 )
 @pytest.mark.parametrize("channels", [8, 28])
-def test_new_lengths_and_batches_need_no_new_binary(name, channels):
+def test_new_lengths_and_batches_need_a_binary_once_for_each_power_of_two(name, channels):
     def variants(batch, length):
         launches, _ = traced(lambda: OPS[name].scaled(batch, length, channels))
-        return {launch.variant for launch in launches}
+        return frozenset(launch.variant for launch in launches)
 
-    first = variants(3, 200)
-    for sizes in [(1, 128), (15, 143), (16, 144), (31, 145), (1, 20_015), (1000, 130)]:
-        assert variants(*sizes) == first, sizes
+    assert len({variants(3, length) for length in (256, 271, 272, 273, 384, 511)}) <= 2
+    assert len({variants(batch, 200) for batch in (16, 17, 18, 24, 31)}) <= 2
+    assert variants(1000, 2015) == variants(3001, 2400)
 
 
 @pytest.mark.parametrize(

@@ -78,6 +78,15 @@ def test_a_dense_factor_that_is_nearly_singular_stays_finite_and_close(fused):
         assert (ops.cholesky_sample(mean, factor, noise) - truth).norm() < tolerance * truth.norm()
 
 
+@pytest.mark.parametrize("diag", [1e-2, 1e-6])
+def test_a_low_rank_that_is_nearly_singular_is_as_accurate_as_float64_allows(diag, fused):
+    factor = torch.randn(2, 70, 1) + 1e-3 * torch.randn(2, 70, 3)
+    tensors = torch.zeros(2, 70), factor, torch.randn(2, 2, 70)
+    exact = reference.cholesky_sample(*(t.double() for t in tensors), diag=diag)
+    got = ops.cholesky_sample(*fused.put(tensors), diag=diag).cpu()
+    assert (got - exact).norm() < 2e-6 * exact.norm()
+
+
 def test_rank_one_runs_at_a_hundred_thousand():
     assert_parity(cases.cholesky_sample(2, 100_000, 1, 2))
 

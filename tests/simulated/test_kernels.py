@@ -15,6 +15,7 @@ from tests.simulated.test_compilation import IS_OLD_TRITON, every_kernel
 NORMALISED, TWO_LAYER = ("normalised",) * 2, ("two-layer",) * 2
 CALLS = {
     "narrow tree": lambda: cases.sci_tree(2, 21, 7, 9, 2, dropout=0.25),
+    "shallow tree": lambda: cases.sci_tree(3, 8, 2, 2, 1),
     "depthwise tree": lambda: cases.sci_tree(2, 133, 1, 8, 2, (4, 2), 2, coupling="additive"),
     "wide tree": lambda: cases.sci_tree(2, 5, 33, 17, 1, (2, 3), dropout=0.25),
     "split": lambda: cases.lifting_split(2, 300, 7, NORMALISED),
@@ -53,6 +54,7 @@ def test_parity(name, executed, monkeypatch):
     monkeypatch.setattr(triton.JITFunction, "run", None)  # The ordinary launch.
     assert_parity(CALLS[name]())
     doubles = {code for _, run in executed for code in run.opcodes if "f64" in code}
+    assert not vector_accesses(executed, "mma")
     assert executed and (not doubles or name in ("shuffle", "low rank", "covariance"))
 
 

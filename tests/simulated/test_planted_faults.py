@@ -52,18 +52,18 @@ def test_a_fault_in_the_source(executed, fault, message):
     ("name", "old", "new", "error", "message"),
     [
         ("narrow tree", r"bar\.sync\s+0;", "", AssertionError, "a race"),
-        ("instance_norm", r"bar\.sync\s+0;", "", Fault, "a race between warps on shared memory"),
-        ("convolution", r"cp\.async\.wait_group.*", "", AssertionError, "error nan"),
+        ("long norm", r"bar\.sync\s+0;", "", Fault, "a race between warps on shared memory"),
+        ("wide tree", r"cp\.async\.wait_group.*", "", AssertionError, "error nan"),
         ("dropout", r"(ld\.global\.v4.*\+ )0", r"\g<1>4", Fault, "misaligned"),
         (
-            "instance_norm",
+            "long norm",
             r"(st\.shared.*\[\s*%r\d+).*\]",
             r"\g<1> + 8192 ]",
             Fault,
             "out of bounds of shared",
         ),
         (
-            "instance_norm",
+            "long norm",
             r"bar\.sync\s+0;",
             r"setp.eq.b32 %p1, %tid.x, 5; @%p1 ret; \g<0>",
             Fault,

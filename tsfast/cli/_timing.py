@@ -27,7 +27,7 @@ def microseconds(work: Callable[[], object], device: torch.device) -> float:
 
 def in_a_graph(work: Callable[[], object]) -> Callable[[], None]:
     """Its replay on the current device."""
-    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()  # type: ignore[no-untyped-call]
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()
     stream.wait_stream(torch.cuda.current_stream())
     with torch.cuda.stream(stream):
         for _ in range(WARM_UP):

@@ -37,7 +37,8 @@ def bench(
     place = checked_device(device)
     if place.type not in ("cpu", "cuda"):
         raise ValueError(f"there are kernels for cpu and cuda; got {device}")
-    is_gpu = place.type == "cuda"
+    if (is_gpu := place.type == "cuda") and place.index is None:
+        place = torch.device("cuda", torch.cuda.current_device())
     known = [
         *sorted(op for op in OPS if OPS[op].has_triton_kernel or not is_gpu),
         *_workloads.STEPS,

@@ -56,7 +56,8 @@ class Decomposition(Adapter):
         return [(batch, 3, length) if self.time_is_last else (batch, length, 3)]
 
     def gains(self, module: Any, *inputs: Any) -> bool:
-        return not prefer_pytorch(Decomposition.kind, inputs[0], self.is_mirrored)
+        x = inputs[0]
+        return not (x.is_cpu and prefer_pytorch(Decomposition.kind, x, self.is_mirrored))
 
     def run(self, module: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         x = inputs[0].mT if self.time_is_last else inputs[0]

@@ -188,7 +188,8 @@ class ClusteredLinear(Adapter):
         return call(*tensors, torch.tensor(clusters * tensors[0].shape[1])[: tensors[0].shape[1]])
 
     def gains(self, module: Any, *inputs: Any) -> bool:
-        return not prefer_pytorch(self.kind, inputs[0]) and is_float32(inputs[0])
+        x = inputs[0]
+        return not (x.is_cpu and prefer_pytorch(self.kind, x)) and is_float32(x)
 
     def run(self, module: Any, *inputs: Any) -> Tensor | None:
         (x, clusters), table = inputs, children(module.linear_layers)
