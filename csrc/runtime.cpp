@@ -77,6 +77,11 @@ Scratch::~Scratch() {
   if (block.bytes > kMaxKeptBytes) block.release();
 }
 
+float* packing_space() {
+  alignas(128) thread_local float space[kPackingFloats];
+  return space;
+}
+
 SharedGradients::SharedGradients(List<Tensor> gradients, int threads)
     : gradients_(gradients), copies_(floats_before(gradients, nullptr), threads - 1) {}
 

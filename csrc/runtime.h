@@ -38,6 +38,10 @@ class Scratch {
   Index stride_;
 };
 
+// The calling thread's memory for the packed operands of a large product.
+constexpr Index kPackingFloats = 192 << 10;
+float* packing_space();
+
 // Gradients that all threads add to. Each thread has a copy, and the copies are summed in rank
 // order.
 class SharedGradients {

@@ -16,13 +16,13 @@ struct Plan {
         steps(call.args.x.size[1]),
         rows(call.args.x.size[0] * steps),
         inputs(call.args.x.size[2]),
-        threads(threads_for(call.threads, ceil_div(rows, 4), cycles())),
-        tile(tile_size(rows, threads, kTileRows)) {}
+        threads(threads_for(call.threads, ceil_div(rows, 4), weights() * rows / kLanes / 2)),
+        tile(tile_size(rows, threads, tile_rows(kTileRows, weights()))) {}
 
-  double cycles() const {
-    double weights = 0;
-    for (const auto& layer : layers) weights += layer.weight.count;
-    return weights * rows / kLanes / 2;
+  double weights() const {
+    double total = 0;
+    for (const auto& layer : layers) total += layer.weight.count;
+    return total;
   }
 
   const List<declared::mlp::Dense> layers;

@@ -161,6 +161,11 @@ PYBIND11_MODULE(_cpu, module) {
       .def(py::init<const py::list&, const py::list&, const py::list&>())
       .def("holds", &python::Watch::holds);
   module.attr("builds") = builds();
+#ifdef __x86_64__
+  module.attr("is_amd") = __builtin_cpu_is("amd") != 0;
+#else
+  module.attr("is_amd") = false;
+#endif
   module.attr("instruction_sets") = py::tuple(module.attr("builds"));
 
   py::dict descriptions;

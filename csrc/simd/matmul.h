@@ -2,8 +2,9 @@
 //
 // Vectors run along the columns of b, and a is broadcast, so a is always read in place. A panel of
 // b is packed into L1 if it is transposed, ragged or spread out. With only a few rows that would
-// cost more than the product, so a transposed b then takes inner products instead. Nothing outside
-// the matrices is read or written.
+// cost more than the product, so a transposed b then takes inner products instead. In a large
+// product the roles change: a block of b is packed into L2, and streams past a few rows of a in L1.
+// Nothing outside the matrices is read or written.
 #pragma once
 
 #include "simd/convolve.h"
@@ -28,6 +29,7 @@ struct Panel {
   Rows b, out, addend;
   const float* bias;
   Index columns, depth;
+  Index spread = 1;  // The columns from c on start at b.data + c * spread.
 };
 
 template <int kHeight, int kCount>
@@ -37,7 +39,7 @@ TSFAST_INLINE void multiply_tile(const Panel& panel, Index row, Index column, In
   TSFAST_UNROLL
   for (int r = 0; r < kHeight; ++r) a[r] = opaque(panel.a.at(row + r, 0));
   Vec sums[kHeight][kCount] = {};
-  const float* b = panel.b.data + column;
+  const float* b = panel.b.data + column * panel.spread;
   Index at = 0;
   _Pragma("GCC unroll 4") for (Index left = panel.depth; left > 0; --left) {
     Vec right[kCount];
@@ -131,6 +133,45 @@ inline void by_panels(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bi
   }
 }
 
+constexpr Index kBlockFloats = kLanes == 16 ? 128 << 10 : 64 << 10, kStripRows = 96;
+
+inline bool is_large(Sizes sizes) {
+  return sizes.rows >= 48 && sizes.columns >= 2 * kWidth && sizes.columns * sizes.depth >= 1 << 14;
+}
+
+// For a multiple of kWidth columns. A transposed `a` is packed too, a strip at a time.
+inline void by_blocks(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bias, Rows addend) {
+  const bool packs_a = a.column_stride != 1;
+  const Index chunk = ceil_div(sizes.depth, ceil_div(sizes.depth, packs_a ? 256 : 512));
+  const Index panels = sizes.columns / kWidth, most = kBlockFloats / std::max<Index>(chunk, 128) / kWidth;
+  const Index block = ceil_div(panels, ceil_div(panels, most)) * kWidth;
+  float* const packed = packing_space();
+  const Rows strip{packed + kBlockFloats, padded_row(chunk)};
+  for (Index first = 0; first < sizes.columns; first += block) {
+    const Index columns = std::min(block, sizes.columns - first);
+    const Rows to{out.data + first, out.stride};
+    for (Index k = 0; k < sizes.depth; k += chunk) {
+      const Index depth = std::min(chunk, sizes.depth - k);
+      // In the order in which b lies in memory.
+      for (Index i = 0, height = b.column_stride == 1 ? 4 : depth; i < depth; i += height) {
+        for (Index column = 0; column < columns; column += kWidth) {
+          copy_matrix({packed + column * depth + i * kWidth, kWidth, 1},
+                      b.from(k + i, first + column), std::min(height, depth - i), kWidth);
+        }
+      }
+      const Rows plus = k > 0 ? to : Rows{addend.data ? addend.data + first : nullptr, addend.stride};
+      for (Index row = 0, rows; row < sizes.rows; row += rows) {
+        rows = std::min(packs_a ? kStripRows : sizes.rows, sizes.rows - row);
+        if (packs_a) copy_matrix(matrix_of(strip), a.from(row, k), rows, depth);
+        multiply_panel({packs_a ? matrix_of(strip) : a.from(row, k), {packed, kWidth}, to.from(row),
+                        plus.data ? plus.from(row) : plus, bias && k == 0 ? bias + first : nullptr,
+                        columns, depth, depth},
+                       rows);
+      }
+    }
+  }
+}
+
 inline void by_inner_products(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bias,
                               Rows addend) {
   for (Index row = 0; row < sizes.rows; ++row) {
@@ -159,12 +200,16 @@ inline void multiply(Rows out, Matrix a, Matrix b, Sizes sizes, const Epilogue& 
   const bool has_few_rows = b.row_stride == 1 && a.column_stride == 1 && b.column_stride != 1 &&
                             sizes.rows <= 16 &&
                             sizes.depth >= std::max<Index>(3 * kLanes, sizes.rows * kLanes / 2);
+  const Rows addend = is_affine ? epilogue.residual : Rows{};
+  const Index done = matmul::is_large(sizes) ? sizes.columns / matmul::kWidth * matmul::kWidth : 0;
+  if (done) matmul::by_blocks(out, a, b, {sizes.rows, done, sizes.depth}, epilogue.bias, addend);
   for (Index row = 0; row < sizes.rows; row += matmul::kBlockRows) {
-    const Sizes block{std::min(matmul::kBlockRows, sizes.rows - row), sizes.columns, sizes.depth};
-    const Rows addend = is_affine && epilogue.residual.data ? epilogue.residual.from(row) : Rows{};
-    (has_few_rows ? matmul::by_inner_products : matmul::by_panels)(out.from(row), a.from(row, 0), b,
-                                                                   block, epilogue.bias, addend);
-    if (!is_affine) finish(out, out, {row, row + block.rows}, sizes.columns, epilogue);
+    const Index rows = std::min(matmul::kBlockRows, sizes.rows - row);
+    (has_few_rows ? matmul::by_inner_products : matmul::by_panels)(
+        {out[row] + done, out.stride}, a.from(row, 0), b.from(0, done),
+        {rows, sizes.columns - done, sizes.depth}, epilogue.bias ? epilogue.bias + done : nullptr,
+        addend.data ? Rows{addend[row] + done, addend.stride} : addend);
+    if (!is_affine) finish(out, out, {row, row + rows}, sizes.columns, epilogue);
   }
 }
 

@@ -43,6 +43,10 @@ class _Listener(threading.local):
 listener = _Listener()
 
 
+class Transparent:
+    """What stands around a module's call, and leaves its results as they are."""
+
+
 class Gate:
     """It stands before the functions `roots`, which are given modules."""
 
@@ -99,7 +103,9 @@ def interception(module: Any, path: str, methods: Iterable[str]) -> str:
         return f"{where} carries a hook"
     for name in methods:
         if name in module.__dict__ and (path or name not in AROUND):
-            return f"{where} has had its {name} replaced"
+            own = module.__dict__[name]
+            if not (isinstance(own, Transparent) or (own is None and name in AROUND)):
+                return f"{where} has had its {name} replaced"
     for name, tensor in torch_private.parameters(module).items():
         if tensor is not None and not is_plain_tensor(tensor):
             return f"{where} has a {type(tensor).__name__} as its {name}"

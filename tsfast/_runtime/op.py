@@ -44,6 +44,10 @@ class Op(Generic[A]):
     def check_values(self, args: A) -> None:
         """The checks that read a tensor. This alone runs on every call."""
 
+    def completed(self, options: Options) -> Options:
+        """An exported program lacks the options that came after its release."""
+        return options
+
     def drops(self, args: A) -> bool:
         """Whether the kernel needs a seed."""
         return False

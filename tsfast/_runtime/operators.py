@@ -53,8 +53,10 @@ class _Operators:
         return getattr(torch.ops.tsfast, name).default
 
     def split(self, args: tuple[Any, ...]) -> tuple[Any, ...]:
-        """With the tensors as one argument."""
-        return args if self.names is None else (args[: len(self.names)], *args[len(self.names) :])
+        """With the tensors as one argument, and all options."""
+        if self.names is not None:
+            args = args[: len(self.names)], *args[len(self.names) :]
+        return args[0], self.op.completed(args[1]), *args[2:]
 
     def joined(self, tensors: Tensors, *rest: Any) -> tuple[Any, ...]:
         return (list(tensors), *rest) if self.names is None else (*tensors, *rest)

@@ -138,7 +138,7 @@ class _ReferenceBackward(threading.local):
 reference_backward = _ReferenceBackward()
 
 
-def _is_beyond_kernels(incoming: Tensors) -> bool:
+def is_beyond_kernels(incoming: Tensors) -> bool:
     if is_grad_enabled() or torch_private.is_under_torch_func():
         return True
     return any(grad is not None and torch_private.is_batch_of_gradients(grad) for grad in incoming)
@@ -160,7 +160,7 @@ def forward(ctx: Any, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
 
 def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
     plan, needs, kept, start = ctx.plan, ctx.needs_input_grad[1:], ctx.saved_tensors, ctx.start
-    if start and _is_beyond_kernels(incoming):
+    if start and is_beyond_kernels(incoming):
         return None, *plan.op.gradients(kept[:start], plan.options, incoming, needs)
     if is_grad_enabled():
         refuse_second_derivatives(plan.name)

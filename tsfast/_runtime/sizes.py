@@ -20,22 +20,12 @@ _PYTORCH_IS_FASTER: dict[str, Callable[..., Any]] = {
     # mixing weights anew on each call.
     "adaptive_decompose": lambda a: a.x.shape[1] > 1024,
     "seasonal_block": lambda a: a.x.shape[1] > 1024 or a.weights.mix.weight.numel() > 2**19,
-    # Large products are all the work, or PyTorch's tiled attention gains more.
-    "encoder_layer": lambda a: (
-        a.x.shape[1] > (1024 if a.attention_dropout else 256)
-        or (a.weights.widen.weight.numel() >= 2**20 and _rows(a.x) >= 512)
-    ),
-    # One large product is all the work: for many rows, or too few to share out.
-    "mlp": lambda a: (
-        max([layer.weight.numel() for layer in a.layers]) >= (2**20 if _rows(a.x) < 8 else 2**18)
-        and not 8 <= _rows(a.x) < 256
-    ),
+    # PyTorch's tiled attention gains more.
+    "encoder_layer": lambda a: a.x.shape[1] > 1024,
+    # The kernels share out rows, and there are too few.
+    "mlp": lambda a: _rows(a.x) < 8 and max([layer.weight.numel() for layer in a.layers]) >= 2**20,
     "time_linear": lambda a: (
-        a.assignment is None
-        and (
-            a.weight.numel() >= 400_000
-            or (a.x.shape[0] == 1 and a.weight.numel() * a.x.shape[2] >= 2**22)
-        )
+        a.assignment is None and a.x.shape[0] == 1 and a.weight.numel() * a.x.shape[2] >= 2**22
     ),
     # oneDNN's products win, or a few rows do not repay packing the weights, or there is at most one
     # vector of maps.

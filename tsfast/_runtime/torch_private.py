@@ -5,7 +5,9 @@ runs its reference, after one warning.
 """
 
 import pkgutil
+import sys
 from collections.abc import Callable, Mapping
+from types import FunctionType
 from typing import Any, TypeVar
 
 import torch
@@ -91,7 +93,7 @@ COMPILED_CALL = "_compiled_call_impl"  # `Module.compile` sets it.
 _GLOBAL_HOOKS = [_found(f"nn.modules.module._global{name}", {}, is_needed=True) for name in HOOKS]
 _checkpoint = _found("utils.checkpoint._CheckpointFrame.__init__.__code__.co_names", ())
 for _name, _holder in [
-    *((name, dir(nn.Module())) for name in (*TABLES, *HOOKS, COMPILED_CALL)),
+    *((name, dir(nn.Module())) for name in (*TABLES, *HOOKS, COMPILED_CALL, "_call_impl")),
     *[("_current_level", dir(forward_ad)), ("_version", dir(Tensor))],
     ("recompute_fn", _checkpoint),
 ]:
@@ -159,6 +161,23 @@ def parameters(module: Any) -> dict[str, Any]:
 
 def buffers(module: Any) -> dict[str, Any]:
     return dict(module.named_buffers(recurse=False)) if lacking else module._buffers
+
+
+def plain_call(module: Any) -> Any:
+    """What calling a module does without a `COMPILED_CALL`."""
+    return module._call_impl
+
+
+def called_module() -> Any:
+    """Within a `COMPILED_CALL`, the module that is being called, or None."""
+    frame = sys._getframe(2)
+    return frame.f_locals.get("self") if frame.f_code.co_name == "_wrapped_call_impl" else None
+
+
+def undispatched(function: Any) -> Any:
+    """One of `torch.nn.functional`, so that a function mode sees its calls and not itself."""
+    scope = {**function.__globals__, "has_torch_function": lambda _: False}
+    return FunctionType(function.__code__, scope, None, function.__defaults__)
 
 
 def below_autograd(operator: Any, keys: Any, args: tuple[Any, ...], directly: Any) -> Any:

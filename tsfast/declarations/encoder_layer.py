@@ -4,7 +4,7 @@ from tsfast.declarations import Activation, Affine, Nonlinearity, Output, Seed
 
 
 class EncoderWeights(NamedTuple):
-    """The parameters of a post-norm Transformer layer."""
+    """The parameters of a Transformer layer."""
 
     # Their outputs, in a row, are the queries, the keys and the values: one layer, or three.
     projections: tuple[Affine, ...]
@@ -26,7 +26,11 @@ class Arguments(NamedTuple):
     dropout: float
     attention_dropout: float
     seed: Seed | None = None
+    norm_first: bool = False
+    spares_hidden: bool = False  # From the dropout.
+    shows_weights: bool = False
 
 
 class Outputs(NamedTuple):
     y: Output
+    weights: Output | None = None  # [batch, heads, queries, keys], after their dropout.

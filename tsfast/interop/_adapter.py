@@ -26,10 +26,11 @@ class Adapter:
     # If the module is not swapped, its parts may still be.
     has_parts: ClassVar[bool] = False
 
-    series: ClassVar[int] = 1  # How many of the inputs, from the first on, are 3-D float tensors.
+    series: ClassVar[int] = 1  # How many of the inputs, from the first on, are float tensors.
     saves_series: ClassVar[bool] = True  # For its backward pass, so that it must be given copies.
     ignored_arguments: ClassVar[tuple[str, ...]] = ()
     state: ClassVar[tuple[str, ...]] = ()  # The attributes that a call sets.
+    tied_dropouts: ClassVar[tuple[str, ...]] = ()  # Of different parents, but with one rate.
     # The ATen operators with a kink or a jump that it accounts for. See Note [Smooth operators].
     rough_operators: ClassVar[tuple[str, ...]] = ()
     # In float64 the probe can be strict, and no rounding flips a ReLU.
@@ -49,6 +50,11 @@ class Adapter:
     def candidates(cls, module: Any) -> Iterator["Adapter"]:
         """The readings of a recognised module, for the probe to pick from. May raise `Mismatch`."""
         raise NotImplementedError
+
+    @property
+    def rank(self) -> int:
+        """Of the series."""
+        return 3
 
     def arguments(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """Those of `forward`'s parameters that are the inputs of `run`."""

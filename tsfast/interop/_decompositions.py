@@ -35,6 +35,11 @@ class Decomposition(Adapter):
     # An even window reaches further ahead than back, as in darts.
     is_mirrored: bool = False
     windows: tuple[int, ...] = ()
+    is_flat: bool = False  # It takes `[batch, time]`.
+
+    @property
+    def rank(self) -> int:
+        return 2 if self.is_flat else 3
 
     @classmethod
     def lacks(cls, module: Any) -> list[str]:
@@ -44,8 +49,8 @@ class Decomposition(Adapter):
     def candidates(cls, module: Any) -> Iterator[Adapter]:
         windows = tuple(_window(part) or 0 for part in cls._members(module))
         for is_mirrored in (False, True):
-            for time_is_last in (False, True):
-                yield cls(time_is_last, is_mirrored, windows)
+            for time_is_last, is_flat in ((False, False), (True, False), (False, True)):
+                yield cls(time_is_last, is_mirrored, windows, is_flat)
 
     @classmethod
     def _members(cls, module: Any) -> list[nn.Module]:
@@ -53,14 +58,17 @@ class Decomposition(Adapter):
 
     def probe_shapes(self, module: Any, batch: int, steps: int) -> list[tuple[int, ...]]:
         length = max(self.windows) + steps if steps else 2
-        return [(batch, 3, length) if self.time_is_last else (batch, length, 3)]
+        return [(batch, 3, length) if self.time_is_last else (batch, length, 3)[: self.rank]]
 
     def gains(self, module: Any, *inputs: Any) -> bool:
         x = inputs[0]
+        if self.is_flat and not x.is_contiguous():  # Its results' layout is not known.
+            return False
         return not (x.is_cpu and prefer_pytorch(Decomposition.kind, x, self.is_mirrored))
 
     def run(self, module: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         x = inputs[0].mT if self.time_is_last else inputs[0]
+        x = x[..., None] if self.is_flat else x
         x = x.flip(1) if self.is_mirrored else x
         seasonal, trend = ops.decompose(x, self.windows[0])
         if len(self.windows) > 1:
@@ -70,6 +78,8 @@ class Decomposition(Adapter):
             seasonal = x - trend
         if self.is_mirrored:
             seasonal, trend = seasonal.flip(1), trend.flip(1)
+        if self.is_flat:
+            return seasonal.squeeze(2), trend.squeeze(2)
         return (seasonal.mT, trend.mT) if self.time_is_last else (seasonal, trend)
 
 

@@ -80,7 +80,7 @@ class Guard(Gate):
             return None
         series = inputs[: adapter.series]
         for x in series:
-            if not _is_series(x):
+            if not _is_series(x, adapter.rank):
                 return None
         if not is_compiling() and (x.dtype == torch.float64 or not (x.is_cpu or x.is_cuda)):
             backends.warn_of_fallback_of_all("a model with swapped modules", x, self.said)
@@ -129,12 +129,12 @@ class Guard(Gate):
             _warn(message)
 
 
-def _is_series(x: Any) -> bool:
+def _is_series(x: Any, rank: int) -> bool:
     return (
         is_plain_tensor(x)
         and not x.is_nested
         and x.layout == torch.strided
-        and x.dim() == 3
+        and x.dim() == rank
         and x.is_floating_point()
     )
 

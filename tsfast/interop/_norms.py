@@ -21,11 +21,12 @@ class ReversibleNorm(Adapter):
     usual_names = "(?i)RevIN|^Normalize$"
     needs = ("eps", "affine")
     saves_series = False
-    state = ("mean", "last", "stdev")
+    state = ("mean", "last", "stdev", "batch_mean", "batch_std")
     centre: str  # The attribute that holds what is subtracted.
     detaches_centre: bool
     detaches_stdev: bool
     guard: float  # What is added to the weight before dividing by it.
+    spread: str = "stdev"  # The attribute that holds the divisor.
 
     @classmethod
     def lacks(cls, module: Any) -> list[str]:
@@ -40,9 +41,10 @@ class ReversibleNorm(Adapter):
         require(not getattr(module, "non_norm", False), "with non_norm it has nothing to speed up")
         centre = "last" if getattr(module, "subtract_last", False) else "mean"
         guards = (module.eps**2, module.eps, 0.0) if module.affine else (0.0,)
-        for detached in itertools.product((True, False), repeat=2):
-            for guard in guards:
-                yield cls(centre, detached[0], detached[1], guard)
+        for mean, spread in ((centre, "stdev"), ("batch_mean", "batch_std")):
+            for detached in itertools.product((True, False), repeat=2):
+                for guard in guards:
+                    yield cls(mean, detached[0], detached[1], guard, spread)
 
     def arguments(self, names: tuple[str, ...]) -> tuple[str, ...]:
         return names[0], "mode" if "mode" in names else names[1]
@@ -64,7 +66,7 @@ class ReversibleNorm(Adapter):
         affine = [module.affine_weight, module.affine_bias] if module.affine else None
         if mode == "norm":
             return self._normalise(module, x, affine)
-        centre, stdev = getattr(module, self.centre, None), getattr(module, "stdev", None)
+        centre, stdev = getattr(module, self.centre, None), getattr(module, self.spread, None)
         if mode != "denorm" or centre is None or stdev is None:
             return None
         if affine is None:
@@ -76,12 +78,12 @@ class ReversibleNorm(Adapter):
         normalised, mean, stdev = ops.instance_norm(
             x.detach() if is_constant else x, eps=module.eps
         )
-        centre = mean if self.centre == "mean" else x[:, -1:]
+        centre = x[:, -1:] if self.centre == "last" else mean
         if x.requires_grad:
             centre = centre.detach() if self.detaches_centre else centre
             stdev = stdev.detach() if self.detaches_stdev else stdev
         setattr(module, self.centre, centre)
-        module.stdev = stdev
+        setattr(module, self.spread, stdev)
         is_cut = x.requires_grad and (self.detaches_centre or self.detaches_stdev)
         if is_cut or self.centre == "last":
             normalised = (x - centre) / stdev

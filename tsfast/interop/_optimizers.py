@@ -1,10 +1,17 @@
 """Switching an optimizer to PyTorch's fused form, group by group, where the update is the same."""
 
+import functools
+import logging
+import weakref
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import SGD, Adam, AdamW, Optimizer
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+_models: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+_met: weakref.WeakSet[Optimizer] = weakref.WeakSet()
 
 
 def fuse(optimizer: Optimizer, model: nn.Module) -> list[str]:
@@ -15,7 +22,7 @@ def fuse(optimizer: Optimizer, model: nn.Module) -> list[str]:
     sparse = {
         p for m in model.modules() if getattr(m, "sparse", None) is True for p in m.parameters()
     }
-    reasons = []
+    reasons, switched = [], []
     for index, group in enumerate(optimizer.param_groups):
         if group.get("fused"):
             continue
@@ -27,11 +34,63 @@ def fuse(optimizer: Optimizer, model: nn.Module) -> list[str]:
             state = optimizer.state.get(parameter, {})
             if "step" in state:
                 state["step"] = torch.as_tensor(state["step"]).to(parameter.device, torch.float32)
-            # The fused SGD needs a buffer for all parameters or for none, and some may get their
-            # first gradient later than others. Without dampening, zeros are as good as none.
-            if group.get("momentum") and state.get("momentum_buffer") is None:
-                optimizer.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
+        switched.append(index)
+    if switched:
+        optimizer.register_step_pre_hook(_FirstStep(switched))
     return reasons
+
+
+class _FirstStep:
+    """The model may be moved or converted until then."""
+
+    def __init__(self, groups: list[int]) -> None:
+        self.groups = groups
+
+    def __call__(self, optimizer: Optimizer, *_: Any) -> None:
+        while self.groups:
+            _prepare(optimizer, optimizer.param_groups[self.groups.pop()])
+
+
+def _prepare(optimizer: Optimizer, group: dict[str, Any]) -> None:
+    if _obstacle(optimizer, group, set()):
+        group["fused"] = None
+    elif group.get("momentum"):
+        # The fused SGD needs a buffer for all parameters or for none, and some may get their first
+        # gradient later than others. Without dampening, zeros are as good as none.
+        for parameter in group["params"]:
+            if optimizer.state[parameter].get("momentum_buffer") is None:
+                optimizer.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
+
+
+def watch(model: nn.Module) -> None:
+    """Fuse the optimizers that a framework makes for this model, at their first step."""
+    _install()
+    _models.add(model)
+    _met.clear()
+
+
+def is_watched(model: Any) -> bool:
+    return model in _models
+
+
+def forget(model: nn.Module) -> None:
+    _models.discard(model)
+
+
+@functools.cache
+def _install() -> None:
+    register_optimizer_step_pre_hook(_before_any_step)
+
+
+def _before_any_step(optimizer: Optimizer, *_: Any) -> None:
+    if torch.compiler.is_dynamo_compiling() or optimizer in _met:
+        return
+    _met.add(optimizer)
+    trained = {p for group in optimizer.param_groups for p in group["params"]}
+    for model in [*_models]:
+        if not trained.isdisjoint(model.parameters()):
+            for reason in fuse(optimizer, model):
+                logging.getLogger("tsfast").info(f"tsfast.accelerate: {reason}")
 
 
 def _obstacle(optimizer: Optimizer, group: dict[str, Any], sparse: set[nn.Parameter]) -> str:

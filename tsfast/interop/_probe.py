@@ -19,11 +19,11 @@ from tsfast._runtime.code import Code
 from tsfast._runtime.gate import global_interception, interception
 from tsfast._runtime.op import apart
 from tsfast._runtime.torch_private import buffers, constant_while_compiling, has_hooks
-from tsfast.interop import _watching
+from tsfast.interop import _optimizers, _watching
 from tsfast.interop._adapter import Adapter, Mismatch, all_parts, require
 from tsfast.interop._calls import Arguments, Layouts, reordered
 from tsfast.interop._fingerprint import Fingerprint, fingerprint, is_comparable
-from tsfast.interop._swapped import original_class, unswap
+from tsfast.interop._swapped import detach, original_class, unswap
 
 Modes = tuple[bool, bool]  # Whether the layers, and whether the dropouts, are training.
 
@@ -179,8 +179,10 @@ def copied(module: nn.Module, stand_ins: dict[int, Any] | None = None) -> Any:
         if isinstance(value, Tensor) and not value.is_leaf
     }
     twin = copy.deepcopy(module, kept | (stand_ins or {}))
+    _optimizers.forget(twin)
     for part in all_parts(twin):
         unswap(part)
+        detach(part)
     return twin
 
 
@@ -198,6 +200,8 @@ class _Trials:
             for child in parent.children():
                 if type(child) is nn.Dropout:
                     child.p = rates.setdefault(type(parent), 1 / (3 + len(rates)))
+        for path in adapter.tied_dropouts:
+            self.twin.get_submodule(path).p = 1 / 3
         self.arguments = Arguments(type(self.twin).forward, adapter)
         self.shapes = functools.partial(adapter.probe_shapes, self.twin)
 

@@ -2,8 +2,13 @@
 
 from torch import nn
 
+from tsfast._runtime.gate import Transparent
+from tsfast._runtime.torch_private import COMPILED_CALL
+
 # The attributes of a swapped module. Pickles hold the first.
 ADAPTER, GUARD, HAS_OPTIMIZER = "_tsfast_adapter", "_tsfast_guard", "_tsfast_has_optimizer"
+# A module's `Scope`, once more: PyTorch leaves a compiled call out of a copy.
+SCOPE = "_tsfast_scope"
 
 
 class Swapped:
@@ -24,3 +29,10 @@ def unswap(module: nn.Module) -> None:
         for name in (ADAPTER, GUARD, HAS_OPTIMIZER):
             vars(module).pop(name, None)
         module.__class__ = original_class(type(module))
+
+
+def detach(module: nn.Module) -> None:
+    """Takes its scope away."""
+    vars(module).pop(SCOPE, None)
+    if isinstance(vars(module).get(COMPILED_CALL), Transparent):
+        del vars(module)[COMPILED_CALL]

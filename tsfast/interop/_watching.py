@@ -26,6 +26,7 @@ from tsfast._runtime.torch_private import (
     edits_of,
     parameters,
     tree_leaves,
+    undispatched,
 )
 from tsfast.interop._adapter import Adapter, all_parts, joined, require
 
@@ -48,6 +49,9 @@ class DropoutStandIn(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         require(function is not Tensor.register_hook, "it hooks a gradient")
+        if function is F.multi_head_attention_forward:
+            with self:
+                return undispatched(function)(*args, **(kwargs or {}))
         return _STAND_INS.get(function, function)(*args, **(kwargs or {}))
 
 

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from tsfast._runtime.torch_private import tree_leaves, tree_map_only
+from tsfast.interop import _holders, _scopes
 from tsfast.interop._optimizers import fuse
 from tsfast.interop._probe import copied
-from tsfast.interop.swapping import Swap, check_model, swap_all
+from tsfast.interop.swapping import Swap, swap_all
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -36,6 +37,7 @@ class Comparison:
     gradient_error: float
     plain_seconds: float
     accelerated_seconds: float
+    operators: str = ""  # What they cover, and what one training step gave them.
 
     @property
     def speedup(self) -> float:
@@ -50,7 +52,7 @@ class Comparison:
             "speed-up": f"{self.speedup:.1f}x",
         }
         swaps = [str(swap) for swap in self.swaps] or ["no module is of a kind that tsfast knows"]
-        return "\n".join([*swaps, "", *(f"{name:<28}{value:>11}" for name, value in rows.items())])
+        return "\n".join([*swaps, *self.operators.splitlines(), "", *(f"{name:<28}{value:>11}" for name, value in rows.items())])
 
 
 def compare(model: nn.Module, inputs: Any) -> Comparison:
@@ -64,7 +66,10 @@ def compare(model: nn.Module, inputs: Any) -> Comparison:
         inputs: A tensor, a tuple or list of the model's arguments, or a dict of its keywords. A
             model whose one argument is a dict takes `(batch,)`.
     """
-    check_model(model)
+    if not isinstance(model, nn.Module):
+        held = " and ".join(f".{path}" for path in _holders.networks_of(model)) or "fit"
+        name = type(model).__name__
+        raise TypeError(f"model must be a torch.nn.Module; got {name}, whose network is in {held}")
     if isinstance(inputs, Mapping):
         call: Call = (), dict(inputs)
     else:
@@ -80,7 +85,10 @@ def compare(model: nn.Module, inputs: Any) -> Comparison:
         pairs = zip(fast_outputs, outputs, strict=True)
         errors = _largest([_error([a], [b]) for a, b in pairs]), _error(fast_grads, grads)
         steps = [_step(plain, call, fused=False), _step(fast, call, fused=True)]
-        return Comparison(swaps, *errors, *_medians(steps, devices))
+        seconds = _medians(steps, devices)
+        _scopes.count_anew(fast)
+        steps[1]()
+        return Comparison(swaps, *errors, seconds[0], seconds[1], _scopes.coverage(fast))
 
 
 @contextlib.contextmanager
@@ -93,6 +101,16 @@ def _own_random_state(devices: set[torch.device]) -> Iterator[None]:
     finally:
         random.setstate(python)
         np.random.set_state(numpy)
+
+
+@contextlib.contextmanager
+def _without_cudnn() -> Iterator[None]:
+    """PyTorch's own `flags` raises once a precision has been set for one kind of operator."""
+    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = before
 
 
 def _floats(values: Any) -> list[Tensor]:
@@ -118,7 +136,7 @@ def _results(
         for x in _floats(call):
             x.requires_grad_()
     # cuDNN's recurrent layers have no backward pass in eval mode.
-    with _own_random_state(devices), torch.backends.cudnn.flags(enabled=False):
+    with _own_random_state(devices), _without_cudnn():
         outputs = _outputs(model.eval(), call)
         varying = [y for y in outputs if y.requires_grad]
         wanted = [x for x in (*_floats(call), *model.parameters()) if x.requires_grad]

@@ -15,6 +15,7 @@ from tsfast._runtime.checks import (
     check_sequence,
 )
 from tsfast._runtime.fused import Block
+from tsfast._runtime.kernels import Buffer, Options
 from tsfast._runtime.op import Probe
 from tsfast._runtime.seed import check_seed, rate_in_effect
 from tsfast._runtime.signatures import per_signature
@@ -61,19 +62,28 @@ class _EncoderLayer(Block[Arguments]):
         check_number("attention_dropout", args.attention_dropout, 0, 1)
 
     def fits_triton(self, args: Arguments) -> bool:
-        return args.x.shape[2] <= 4096 and args.x.shape[2] <= 64 * args.heads
+        is_usual = not (args.norm_first or args.spares_hidden or args.shows_weights)
+        return is_usual and args.x.shape[2] <= 4096 and args.x.shape[2] <= 64 * args.heads
+
+    def completed(self, options: Options) -> Options:
+        return [*options, *[0.0] * (11 - len(options))]
+
+    def output_buffers(self, args: Arguments) -> list[Buffer]:
+        (batch, tokens, _), dtype = args.x.shape, args.x.dtype
+        weights = [((batch, args.heads, tokens, tokens), dtype)] if args.shows_weights else []
+        return [(args.x.shape, dtype), *weights]
 
     def drops(self, args: Arguments) -> bool:
         return args.dropout > 0 or args.attention_dropout > 0
 
     def reference(self, args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
-        return [_composed(args, Masks(seed))]
+        return _composed(args, Masks(seed))
 
 
-def _composed(args: Arguments, masks: Masks) -> Tensor:
-    rates = args.dropout, args.attention_dropout
-    settings = Settings(args.heads, *rates, args.activation, args.scale, args.causal)
-    return composed(args.x, args.weights, args.eps, settings, masks)
+def _composed(args: Arguments, masks: Masks) -> Sequence[Tensor]:
+    rates, form = (args.dropout, args.attention_dropout), (args.norm_first, args.spares_hidden)
+    settings = Settings(args.heads, *rates, args.activation, args.scale, args.causal, 0, *form)
+    return composed(args.x, args.weights, args.eps, settings, masks, args.shows_weights)
 
 
 _OP = _EncoderLayer()
@@ -87,13 +97,14 @@ def encoder_layer(
     activation: str = "gelu",
     scale: float | None = None,
     causal: bool = False,
+    norm_first: bool = False,
     eps: float = 1e-5,
     dropout: float = 0.0,
     attention_dropout: float = 0.0,
     training: bool = False,
     seed: int | None = None,
 ) -> Tensor:
-    """A post-norm Transformer layer on `x`, `[batch, tokens, width]`:
+    """A Transformer layer on `x`, `[batch, tokens, width]`:
 
         x = first_norm(x + drop(output(attention(x))))
         y = second_norm(x + drop(narrow(drop(activation(widen(x))))))
@@ -102,6 +113,7 @@ def encoder_layer(
         activation: `"gelu"`, `"relu"` or `"identity"`.
         scale: Of the logits. By default it is 1 / sqrt(width / heads).
         causal: A token attends to none after it.
+        norm_first: Each half is `x + drop(f(norm(x)))` instead.
         eps: Of both norms.
         attention_dropout: The rate for the softmax's weights. `dropout` is that of the others.
         seed: Fixes the masks, as in `sci_tree`.
@@ -112,9 +124,12 @@ def encoder_layer(
         rate_in_effect(attention_dropout, training, "attention_dropout"),
     )
     options = (cast(Nonlinearity, activation), _scale(x, heads, scale), bool(causal), eps)
-    args = Arguments(x, weights, heads, *options, *rates)
-    outputs = _OP(args, seed)
-    return outputs[0] if outputs else _composed(args, KernelMasks(x, _OP.drops(args), seed))
+    return encode(Arguments(x, weights, heads, *options, *rates, None, bool(norm_first)), seed)[0]
+
+
+def encode(args: Arguments, seed: int | None = None) -> Sequence[Tensor]:
+    """With the options that only swapped layers need."""
+    return _OP(args, seed) or _composed(args, KernelMasks(args.x, _OP.drops(args), seed))
 
 
 @per_signature

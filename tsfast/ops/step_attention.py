@@ -39,7 +39,7 @@ class _StepAttention(Block[Arguments]):
             check_shape("gain", args.gain, (1,), "one number")
 
     def fits_triton(self, args: Arguments) -> bool:
-        return args.draws.shape[1] <= 8 and args.keys.shape[0] <= 16
+        return 2 * args.draws.shape[1] + args.keys.shape[0] <= 20
 
     def output_buffers(self, args: Arguments) -> list[Buffer]:
         return [((*args.draws.shape[:2], args.queries.shape[1]), args.draws.dtype)]

@@ -226,7 +226,7 @@ class _Recorder(DispatchMode):
         self._nodes.append(Sum(out.buffer, [self._term(spread, 1, x)]))
 
     def bmm(self, result: Tensor, a: Tensor, b: Tensor) -> None:
-        self._launch("product", [a, b], [], [result])
+        self._launch("product", [a, b, None], [], [result])
 
     def baddbmm(self, result: Tensor, x: Tensor, a: Tensor, b: Tensor, **scales: float) -> None:
         """For sums of a few outer products."""

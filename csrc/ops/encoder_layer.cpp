@@ -1,9 +1,9 @@
-// encoder_layer: a tile of samples goes through a whole post-norm Transformer layer.
+// encoder_layer: a tile of samples goes through a whole Transformer layer.
 // See Note [Waves] for the backward pass.
 #include "declared/encoder_layer.h"
 
+#include "layers/attention.h"
 #include "layers/norm.h"
-#include "ops/encoder_layer/attention.h"
 
 namespace tsfast::TSFAST_ISA::encoder {
 namespace {
@@ -22,19 +22,38 @@ struct Plan {
         hidden(layers.widen.weight.size[0]),
         dropout(call.args.seed, call.args.dropout),
         attention{tokens,
-                  call.args.heads,
+                  tokens,
+                  width / call.args.heads,
                   width / call.args.heads,
                   static_cast<float>(call.args.scale),
                   call.args.causal,
                   Dropout(call.args.seed, call.args.attention_dropout)},
         threads(threads_for(call.threads, batch,
                             1.0 * batch * tokens * width * (2 * width + hidden + tokens) / kLanes)),
-        tile(tile_size(batch, threads, kTileRows / tokens)) {}
+        tile(tile_size(batch, threads, tile_rows(kTileRows, width * (4 * width + 2 * hidden)) / tokens)) {}
 
   Epilogue dropping(Site site, Index first_sample) const {
     Epilogue epilogue;
     epilogue.dropout = {&dropout, site, first_sample, tokens};
     return epilogue;
+  }
+
+  // Calls body(place, a function from the rows of all heads and their weights to one `Head`).
+  template <class Body>
+  void for_each_head(Range samples, const Body& body) const {
+    for (Index sample = samples.begin; sample < samples.end; ++sample) {
+      for (Index head = 0; head * attention.width < width; ++head) {
+        const auto part = [&](Rows rows, Index which) {
+          const Index column = which * width + head * attention.width;
+          return Rows{rows[(sample - samples.begin) * tokens] + column, rows.stride};
+        };
+        body(Attention::Place{sample, head}, [&](Rows packed, Rows attended, const Tensor& shown) {
+          const Matrix weights{shown.data + sample * shown.stride[0] + head * shown.stride[1],
+                               shown.stride[2], shown.stride[3]};
+          return Head{part(packed, 0), part(packed, 1), part(packed, 2), part(attended, 0), weights};
+        });
+      }
+    }
   }
 
   // Calls body(which, layer, its first column among the packed queries, keys and values).
@@ -58,7 +77,8 @@ struct Plan {
 Rows columns_from(Rows rows, Index column) { return {rows.data + column, rows.stride}; }
 Gain gain_of(const declared::_layers::Affine& norm) { return {norm.weight.data, norm.bias.data}; }
 
-// What forward leaves for backward, from one row on.
+// What forward leaves for backward, from one row on. `x` and `middle` are what the two halves'
+// products read, and a unit is a norm's input once it is standardised.
 struct Kept {
   Kept(const Plan& plan, Shelves shelves, Index row) {
     for (Rows* rows : {&x, &attended, &first_unit, &middle, &second_unit}) {
@@ -100,43 +120,61 @@ void forward_tile(const Call& call, const Plan& plan, Range samples, const Kept&
                   float* scratch) {
   const auto& layers = plan.layers;
   const Index tokens = plan.tokens, width = plan.width, rows = samples.size() * tokens;
-  const float eps = call.args.eps;
-  gather_rows(kept.x, call.args.x, tokens, width, {samples.begin * tokens, samples.end * tokens});
+  const bool norm_first = call.args.norm_first;
+  // With the norms first, the sum of the residuals stays in the result.
+  const Rows y = Rows{call.outputs.y.data, width}.from(samples.begin * tokens);
+  const auto norm = [&](const declared::_layers::Affine& own, Rows unit, Rows scales, Rows to) {
+    if (norm_first) copy_matrix(matrix_of(unit), matrix_of(y), rows, width);
+    standardise(unit, scales, rows, width, call.args.eps);
+    gain_of(own).apply(to, unit, rows, width);
+  };
+  gather_rows(norm_first ? y : kept.x, call.args.x, tokens, width,
+              {samples.begin * tokens, samples.end * tokens});
+  if (norm_first) norm(layers.first_norm, kept.first_unit, kept.first_scales, kept.x);
   plan.for_each_projection([&](Index, Linear layer, Index column) {
     layer.forward(columns_from(kept.packed, column), kept.x, rows);
   });
-  for (Index s = 0; s < samples.size(); ++s) {
-    plan.attention.forward(kept.attended.from(s * tokens), kept.packed.from(s * tokens),
-                           samples.begin + s, scratch);
-  }
+  plan.for_each_head(samples, [&](Attention::Place place, const auto& head) {
+    plan.attention.forward(head(kept.packed, kept.attended, call.outputs.weights), place, scratch);
+  });
   Epilogue epilogue = plan.dropping(kAfterAttention, samples.begin);
-  epilogue.residual = kept.x;
-  Linear::of(layers.output).forward(kept.first_unit, kept.attended, rows, epilogue);
-  standardise(kept.first_unit, kept.first_scales, rows, width, eps);
-  gain_of(layers.first_norm).apply(kept.middle, kept.first_unit, rows, width);
+  epilogue.residual = norm_first ? y : kept.x;
+  Linear::of(layers.output)
+      .forward(norm_first ? kept.second_unit : kept.first_unit, kept.attended, rows, epilogue);
+  if (norm_first) {
+    copy_matrix(matrix_of(y), matrix_of(kept.second_unit), rows, width);
+    norm(layers.second_norm, kept.second_unit, kept.second_scales, kept.middle);
+  } else {
+    norm(layers.first_norm, kept.first_unit, kept.first_scales, kept.middle);
+  }
 
-  epilogue = plan.dropping(kHidden, samples.begin);
+  epilogue = call.args.spares_hidden ? Epilogue{} : plan.dropping(kHidden, samples.begin);
   epilogue.activation = Activation(call.args.activation);
   if (call.saved) epilogue.slopes = kept.slopes;
   Linear::of(layers.widen).forward(kept.hidden, kept.middle, rows, epilogue);
   epilogue = plan.dropping(kAfterHidden, samples.begin);
-  epilogue.residual = kept.middle;
-  Linear::of(layers.narrow).forward(kept.second_unit, kept.hidden, rows, epilogue);
-  standardise(kept.second_unit, kept.second_scales, rows, width, eps);
-  const Rows y{call.outputs.y.data, width};
-  gain_of(layers.second_norm).apply(y.from(samples.begin * tokens), kept.second_unit, rows, width);
+  epilogue.residual = norm_first ? y : kept.middle;
+  if (norm_first) {
+    const Rows branch{scratch, width};
+    Linear::of(layers.narrow).forward(branch, kept.hidden, rows);
+    finish(y, branch, {0, rows}, width, epilogue);
+  } else {
+    Linear::of(layers.narrow).forward(kept.second_unit, kept.hidden, rows, epilogue);
+    norm(layers.second_norm, kept.second_unit, kept.second_scales, y);
+  }
 }
 
 void forward(const Call& call) {
   const Plan plan(call);
-  const Index tile_rows = plan.tile * plan.tokens;
-  const Scratch unsaved(call.saved ? 0 : Kept(plan, {nullptr, tile_rows}, 0).floats, plan.threads);
-  const Scratch scratch(plan.attention.scratch_floats(), plan.threads);
+  const Index rows = plan.tile * plan.tokens;
+  const Scratch unsaved(call.saved ? 0 : Kept(plan, {nullptr, rows}, 0).floats, plan.threads);
+  const Index branch = call.args.norm_first ? rows * plan.width : 0;
+  const Scratch scratch(std::max(plan.attention.scratch_floats(), branch), plan.threads);
   parallel(plan.threads, [&](Team team) {
     in_tiles(team, plan.batch, plan.tile, [&](Range samples) {
       const Kept kept = call.saved ? Kept(plan, {call.saved.data, plan.batch * plan.tokens},
                                           samples.begin * plan.tokens)
-                                   : Kept(plan, {unsaved[team.rank], tile_rows}, 0);
+                                   : Kept(plan, {unsaved[team.rank], rows}, 0);
       forward_tile(call, plan, samples, kept, scratch[team.rank]);
     });
   });
@@ -146,31 +184,45 @@ void backward_tile(const Call& call, const Plan& plan, Range samples, const Kept
                    const Flowing& grad, float* scratch) {
   const auto& layers = plan.layers;
   const Index tokens = plan.tokens, width = plan.width, rows = samples.size() * tokens;
-  gather_rows(grad.second_norm, call.outputs.y, tokens, width,
+  const bool norm_first = call.args.norm_first;
+  const Range all{0, rows};
+  // A norm that comes first adds its gradient to the residual's, and a later one replaces that.
+  const auto norm = [&](const declared::_layers::Affine& own, Rows g, Rows unit, Rows scales) {
+    const Rows to = norm_first ? grad.attended : grad.skipped;
+    standardise_backward(to, g, own.weight.data, unit, scales, rows, width);
+    if (norm_first) finish(grad.skipped, to, all, width, added_to(grad.skipped));
+  };
+  gather_rows(norm_first ? grad.skipped : grad.second_norm, call.outputs.y, tokens, width,
               {samples.begin * tokens, samples.end * tokens});
-  standardise_backward(grad.skipped, grad.second_norm, layers.second_norm.weight.data,
-                       kept.second_unit, kept.second_scales, rows, width);
-  finish(grad.narrow, grad.skipped, {0, rows}, width, plan.dropping(kAfterHidden, samples.begin));
+  if (!norm_first) norm(layers.second_norm, grad.second_norm, kept.second_unit, kept.second_scales);
+  finish(grad.narrow, grad.skipped, all, width, plan.dropping(kAfterHidden, samples.begin));
   Epilogue gated;
   gated.gate = kept.slopes;
   Linear::of(layers.narrow).backward(grad.widen, grad.narrow, rows, gated);
-  Linear::of(layers.widen).backward(grad.first_norm, grad.widen, rows, added_to(grad.skipped));
-
-  standardise_backward(grad.skipped, grad.first_norm, layers.first_norm.weight.data,
-                       kept.first_unit, kept.first_scales, rows, width);
-  finish(grad.output, grad.skipped, {0, rows}, width,
-         plan.dropping(kAfterAttention, samples.begin));
-  Linear::of(layers.output).backward(grad.attended, grad.output, rows);
-  for (Index s = 0, row = 0; s < samples.size(); ++s, row += tokens) {
-    plan.attention.backward(grad.packed.from(row), grad.attended.from(row), kept.packed.from(row),
-                            samples.begin + s, scratch);
+  if (norm_first) {
+    Linear::of(layers.widen).backward(grad.second_norm, grad.widen, rows);
+    norm(layers.second_norm, grad.second_norm, kept.second_unit, kept.second_scales);
+  } else {
+    Linear::of(layers.widen).backward(grad.first_norm, grad.widen, rows, added_to(grad.skipped));
+    norm(layers.first_norm, grad.first_norm, kept.first_unit, kept.first_scales);
   }
-  if (!call.grads.x) return;
-  const Rows grad_x = Rows{call.grads.x.data, width}.from(samples.begin * tokens);
-  plan.for_each_projection([&](Index i, Linear layer, Index column) {
-    layer.backward(grad_x, columns_from(grad.packed, column), rows,
-                   added_to(i ? grad_x : grad.skipped));
+
+  finish(grad.output, grad.skipped, all, width, plan.dropping(kAfterAttention, samples.begin));
+  Linear::of(layers.output).backward(grad.attended, grad.output, rows);
+  plan.for_each_head(samples, [&](Attention::Place place, const auto& head) {
+    plan.attention.backward(head(kept.packed, kept.attended, {}),
+                            head(grad.packed, grad.attended, call.outputs.weights), place, scratch);
   });
+  if (!call.grads.x && !norm_first) return;
+  const Rows grad_x{call.grads.x ? call.grads.x.data + samples.begin * tokens * width : nullptr, width};
+  const Rows to = norm_first ? grad.first_norm : grad_x, start = norm_first ? Rows{} : grad.skipped;
+  plan.for_each_projection([&](Index i, Linear layer, Index column) {
+    layer.backward(to, columns_from(grad.packed, column), rows, added_to(i ? to : start));
+  });
+  if (norm_first && call.grads.x) {
+    norm(layers.first_norm, grad.first_norm, kept.first_unit, kept.first_scales);
+    copy_matrix(matrix_of(grad_x), matrix_of(grad.skipped), rows, width);
+  }
 }
 
 void collect_weights(const Call& call, const Plan& plan, Range wave, const Kept& kept,
