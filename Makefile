@@ -79,9 +79,8 @@ $(VENV)/.run: requirements/run.txt
 	$(PIP) -r $<
 	touch $@
 
-$(VENV)/.dev: requirements/dev.txt requirements/tests.txt requirements/layers.txt $(VENV)/.run
+$(VENV)/.dev: requirements/dev.txt requirements/tests.txt requirements/frameworks.txt $(VENV)/.run
 	$(PIP) -r $<
-	$(PIP) --no-deps -r requirements/layers.txt
 	touch $@
 
 $(VENV)/.built: $(VENV)/.run $(NATIVE) $(DECLARATIONS) setup.py pyproject.toml

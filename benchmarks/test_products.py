@@ -3,27 +3,33 @@
 import pytest
 import torch
 
-import tsfast
 from benchmarks import passes
+from tsfast.interop._operators.products import product
 
 # Rows, inputs and outputs.
 SIZES = [
     *((7, 128, 384), (224, 128, 384), (224, 128, 128), (2688, 32, 32)),
-    *((64, 800, 128), (32, 800, 800), (112, 512, 512), (2048, 512, 512)),
+    *((64, 800, 128), (32, 800, 800), (112, 512, 512), (2048, 512, 512), (2688, 512, 2048)),
 ]
 
 
 @pytest.mark.parametrize("way", ["tsfast", "`torch.mm`", "oneDNN"])
+@pytest.mark.parametrize("direction", ["forward", "input's gradient", "weight's gradient"])
 @pytest.mark.parametrize("sizes", SIZES, ids=str)
-def test_product(sizes, way, timed, on_cpu_only):
+def test_product(sizes, direction, way, timed, on_cpu_only):
+    """oneDNN is given its operands in the layout that it takes."""
     rows, inputs, outputs = sizes
-    x, weight = torch.randn(rows, inputs), torch.randn(outputs, inputs)
-    sequence, layers = x[None], [tsfast.ops.Dense(weight)]
+    x, weight, g = (
+        torch.randn(rows, inputs),
+        torch.randn(outputs, inputs),
+        torch.randn(rows, outputs),
+    )
+    a, b = {"f": (x, weight.T), "i": (g, weight), "w": (g.T, x)}[direction[0]]
+    left, right = a.contiguous(), b.T.contiguous()
     run = {
-        "tsfast": lambda: tsfast.ops.mlp(sequence, layers),
-        "`torch.mm`": lambda: torch.mm(x, weight.T),
-        "oneDNN": lambda: torch.ops.mkldnn._linear_pointwise(x, weight, None, "none", [], ""),
+        "tsfast": lambda: product(a, b),
+        "`torch.mm`": lambda: torch.mm(a, b),
+        "oneDNN": lambda: torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], ""),
     }[way]
-    with tsfast.use_backend("cpu"):
-        passes.assert_close([run().view(rows, outputs)], [x @ weight.T])
-        timed(run, f"{rows} x {inputs} → {outputs}", way, seconds=0.15)
+    passes.assert_close([run()], [a @ b])
+    timed(run, f"{rows} x {inputs} → {outputs}, {direction}", way, seconds=0.15)

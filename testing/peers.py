@@ -8,14 +8,17 @@ import pytest
 # What `pip install` takes, by the name that is imported.
 PEERS = {
     "S3": "s3-timeseries",
+    "darts": "darts",
     "matplotlib": "matplotlib",
-    "neuralforecast": "--no-deps neuralforecast",
+    "neuralforecast": "neuralforecast",
     "onnx": "onnx",
     "onnxruntime": "onnxruntime",
     "onnxscript": "onnxscript",
     "openpyxl": "openpyxl",
+    "peft": "peft",
     "pyarrow": "pyarrow",
     "pypots": "pypots",
+    "pytorch_lightning": "pytorch-lightning",
     "pywt": "PyWavelets",
     "sklearn": "scikit-learn",
     "triton": "triton",

@@ -27,7 +27,7 @@ work=$(mktemp -d)
 
 install --upgrade --requirement "$venv/wanted.txt" \
   --requirement <(sed 's/==.*//' requirements/tests.txt)
-install --no-deps --requirement requirements/layers.txt
+install --no-deps neuralforecast # For its layers. The tests of whole frameworks skip.
 "$venv/bin/pip" freeze | grep -iFf <(sed 's/[<>=].*/==/' "$venv/wanted.txt")
 if [ "$end" = newest ]; then # A cap on pip's side must not pass for the newest release.
   index=$("$venv/bin/pip" index versions torch 2> /dev/null | sed -n '1s/.*(\([0-9.]*\).*/\1/p')

@@ -98,6 +98,9 @@ def chosen() -> str:
     return name
 
 
+checkpoints_around = _recomputation.around
+
+
 def is_in_a_checkpoint() -> bool:
     return _recomputation.around() is not _recomputation.NONE
 

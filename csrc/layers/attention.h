@@ -37,7 +37,8 @@ struct Attention {
     weigh(weights, own, place.mask);
     if (dropout.active) drop(weights, weights, place);
     if (own.weights.data) copy_matrix(own.weights, transposed(weights), queries, keys);
-    multiply(own.attended, transposed(weights), matrix_of(own.values), {queries, value_width, keys});
+    multiply(own.attended, transposed(weights), matrix_of(own.values),
+             {queries, value_width, keys});
   }
 
   void backward(const Head& own, const Head& grad, Place place, float* scratch) const {
@@ -45,7 +46,8 @@ struct Attention {
     const Rows dropped = dropout.active ? grads : weights;
     weigh(weights, own, place.mask);
     if (dropout.active) drop(dropped, weights, place);
-    multiply(grad.values, matrix_of(dropped), matrix_of(grad.attended), {keys, value_width, queries});
+    multiply(grad.values, matrix_of(dropped), matrix_of(grad.attended),
+             {keys, value_width, queries});
     if (grad.weights.data) copy_matrix(matrix_of(more), grad.weights.transposed(), keys, queries);
     score(grads, own.values, grad.attended, value_width, grad.weights.data ? more : Rows{});
     if (dropout.active) drop(grads, grads, place);

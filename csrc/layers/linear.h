@@ -36,7 +36,8 @@ inline Index tile_size(Index items, int threads, Index most) {
   return ceil_div(each, ceil_div(each, std::max<Index>(most, 1)));
 }
 
-// The rows of a block's tile. Weights that do not fit in the cache need more, to repay their packing.
+// The rows of a block's tile. Weights that do not fit in the cache need more, to repay their
+// packing.
 inline Index tile_rows(Index usual, double weights) { return weights > 1 << 17 ? 768 : usual; }
 
 // Copies rows of a [batch, steps, width] tensor, counted through all its samples.

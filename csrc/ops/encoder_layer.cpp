@@ -30,7 +30,8 @@ struct Plan {
                   Dropout(call.args.seed, call.args.attention_dropout)},
         threads(threads_for(call.threads, batch,
                             1.0 * batch * tokens * width * (2 * width + hidden + tokens) / kLanes)),
-        tile(tile_size(batch, threads, tile_rows(kTileRows, width * (4 * width + 2 * hidden)) / tokens)) {}
+        tile(tile_size(batch, threads,
+                       tile_rows(kTileRows, width * (4 * width + 2 * hidden)) / tokens)) {}
 
   Epilogue dropping(Site site, Index first_sample) const {
     Epilogue epilogue;
@@ -50,7 +51,8 @@ struct Plan {
         body(Attention::Place{sample, head}, [&](Rows packed, Rows attended, const Tensor& shown) {
           const Matrix weights{shown.data + sample * shown.stride[0] + head * shown.stride[1],
                                shown.stride[2], shown.stride[3]};
-          return Head{part(packed, 0), part(packed, 1), part(packed, 2), part(attended, 0), weights};
+          return Head{part(packed, 0), part(packed, 1), part(packed, 2), part(attended, 0),
+                      weights};
         });
       }
     }
@@ -214,7 +216,8 @@ void backward_tile(const Call& call, const Plan& plan, Range samples, const Kept
                             head(grad.packed, grad.attended, call.outputs.weights), place, scratch);
   });
   if (!call.grads.x && !norm_first) return;
-  const Rows grad_x{call.grads.x ? call.grads.x.data + samples.begin * tokens * width : nullptr, width};
+  const Rows grad_x{call.grads.x ? call.grads.x.data + samples.begin * tokens * width : nullptr,
+                    width};
   const Rows to = norm_first ? grad.first_norm : grad_x, start = norm_first ? Rows{} : grad.skipped;
   plan.for_each_projection([&](Index i, Linear layer, Index column) {
     layer.backward(to, columns_from(grad.packed, column), rows, added_to(i ? to : start));

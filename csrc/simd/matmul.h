@@ -143,7 +143,8 @@ inline bool is_large(Sizes sizes) {
 inline void by_blocks(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bias, Rows addend) {
   const bool packs_a = a.column_stride != 1;
   const Index chunk = ceil_div(sizes.depth, ceil_div(sizes.depth, packs_a ? 256 : 512));
-  const Index panels = sizes.columns / kWidth, most = kBlockFloats / std::max<Index>(chunk, 128) / kWidth;
+  const Index panels = sizes.columns / kWidth,
+              most = kBlockFloats / std::max<Index>(chunk, 128) / kWidth;
   const Index block = ceil_div(panels, ceil_div(panels, most)) * kWidth;
   float* const packed = packing_space();
   const Rows strip{packed + kBlockFloats, padded_row(chunk)};
@@ -159,13 +160,19 @@ inline void by_blocks(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bi
                       b.from(k + i, first + column), std::min(height, depth - i), kWidth);
         }
       }
-      const Rows plus = k > 0 ? to : Rows{addend.data ? addend.data + first : nullptr, addend.stride};
+      const Rows plus =
+          k > 0 ? to : Rows{addend.data ? addend.data + first : nullptr, addend.stride};
       for (Index row = 0, rows; row < sizes.rows; row += rows) {
         rows = std::min(packs_a ? kStripRows : sizes.rows, sizes.rows - row);
         if (packs_a) copy_matrix(matrix_of(strip), a.from(row, k), rows, depth);
-        multiply_panel({packs_a ? matrix_of(strip) : a.from(row, k), {packed, kWidth}, to.from(row),
-                        plus.data ? plus.from(row) : plus, bias && k == 0 ? bias + first : nullptr,
-                        columns, depth, depth},
+        multiply_panel({packs_a ? matrix_of(strip) : a.from(row, k),
+                        {packed, kWidth},
+                        to.from(row),
+                        plus.data ? plus.from(row) : plus,
+                        bias && k == 0 ? bias + first : nullptr,
+                        columns,
+                        depth,
+                        depth},
                        rows);
       }
     }

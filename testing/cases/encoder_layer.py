@@ -38,6 +38,7 @@ Op(
     [
         dict(tokens=7, heads=2, head_width=5, hidden=6, dropout=0.25, attention_dropout=0.2),
         dict(tokens=1, heads=3, head_width=1, hidden=1, activation="identity", eps=0.1),
+        dict(tokens=18, heads=2, head_width=3, hidden=7, dropout=0.25, norm_first=True),
         dict(
             tokens=19,
             heads=2,
@@ -51,6 +52,7 @@ Op(
     ],
     [
         (32, dict(tokens=7, heads=8, head_width=16, hidden=128, dropout=0.1)),
+        (9, dict(tokens=30, heads=2, head_width=80, hidden=530, norm_first=True, **_UPSTREAM)),
         (5, dict(tokens=321, heads=2, head_width=32, hidden=300, dropout=1.0)),
         (224, dict(tokens=12, heads=4, head_width=4, hidden=128, dropout=0.1, **_UPSTREAM)),
     ],
@@ -62,6 +64,7 @@ Op(
         projections=st.sampled_from([1, 3]),
         activation=st.sampled_from(["gelu", "relu"]),
         causal=st.booleans(),
+        norm_first=st.booleans(),
         dropout=st.sampled_from([0.0, 0.3]),
         attention_dropout=st.sampled_from([0.0, 0.3]),
     ),

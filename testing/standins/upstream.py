@@ -290,3 +290,16 @@ class EncoderLayer(nn.Module):
         return self.dropout(
             self.conv2(self.dropout(self.activation(self.conv1(x.transpose(1, 2))))).transpose(1, 2)
         )
+
+
+class FlatDecomp(nn.Module):
+    """Of `[batch, time]`, as in neuralforecast's linear models."""
+
+    def __init__(self, window):
+        super().__init__()
+        self.moving_avg, self.side = nn.AvgPool1d(window, 1), window // 2
+
+    def forward(self, x):
+        first, last = x[:, :1].repeat(1, self.side), x[:, -1:].repeat(1, self.side)
+        trend = self.moving_avg(torch.cat([first, x, last], dim=1))
+        return x - trend, trend

@@ -42,6 +42,13 @@ def neuralforecasts_encoder_layer():
     return layers.TransEncoderLayer(attention, 8, 12, activation="gelu")
 
 
+def pypots_encoder_layer():
+    layers = pypots("transformer")
+    return layers.TransformerEncoderLayer(
+        layers.ScaledDotProductAttention(2.0, 0.2), 8, 2, 4, 4, 12
+    )
+
+
 def backbone(**options):
     return pypots("scinet").BackboneSCINet(8, 16, 3, 2, 2, 2, 1, 1, **options)
 
@@ -95,6 +102,13 @@ KINDS = {
     "decomposition": (Host, lambda: pypots("autoformer").SeriesDecompositionBlock(5), [(4, 9, 3)]),
     "mean of decompositions": (Host, lambda: upstream.MultiDecomp(3, 7), [(4, 9, 3)]),
     "encoder layer": (WithKeywords, lambda: upstream.EncoderLayer(8, 12, 2), [(4, 5, 8)]),
+    # With an odd number of heads it has no fast path, which some ordinary uses would trip over.
+    "torch's encoder layer": (
+        Host,
+        lambda: nn.TransformerEncoderLayer(8, 1, 12, batch_first=True),
+        [(4, 5, 8)],
+    ),
+    "pypots's encoder layer": (Host, pypots_encoder_layer, [(4, 5, 8)]),
     "revin": (BothWays, lambda: upstream.RevIN(3), _TWO),
 }
 VARIANTS = {
@@ -116,6 +130,20 @@ VARIANTS = {
         WithKeywords,
         lambda: upstream.EncoderLayer(8, 4, 4, activation=F.relu, mask_flag=True, scale=0.7),
         [(2, 40, 8)],
+    ),
+    "tokens first": (Host, lambda: nn.TransformerEncoderLayer(8, 2, 12), [(5, 4, 8)]),
+    "norms first": (
+        Host,
+        lambda: nn.TransformerEncoderLayer(
+            8, 2, 12, activation=nn.GELU(), batch_first=True, norm_first=True, bias=False
+        ),
+        [(4, 5, 8)],
+    ),
+    "flat decomposition": (Host, lambda: upstream.FlatDecomp(5), [(4, 9)]),
+    "multivariate revin": (
+        BothWays,
+        lambda: neuralforecast().RevINMultivariate(3, affine=True),
+        _TWO,
     ),
     "last value": (BothWays, lambda: upstream.RevIN(3, subtract_last=True), _TWO),
     "live statistics": (BothWays, lambda: upstream.RevIN(3, affine=False, detaches=False), _TWO),

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.utils import parametrize
 from torch.utils.checkpoint import checkpoint
 
@@ -149,7 +150,8 @@ def test_a_gradient_penalty(name):
         first = gradients(model, model(*leaves), leaves, create_graph=True)
         return gradients(model, [grad / 8 for grad in first[: len(leaves)]], leaves)
 
-    assert_alike(name, use)
+    with sdpa_kernel(SDPBackend.MATH):  # PyTorch's faster attention has no second derivative.
+        assert_alike(name, use)
 
 
 @pytest.mark.parametrize("name", ["tree", "encoder layer"])

@@ -167,7 +167,7 @@ def altered(change):
         (lambda: altered(lambda t, b: setattr(t, "forward", abs)), "forward replaced"),
         (lambda: altered(lambda t, b: nn.utils.parametrizations.weight_norm(b[1])), "other layers"),
         (lambda: altered(lambda t, b: delattr(t.working_block, "modules_odd")), "unusual form"),
-        (lambda: nn.TransformerEncoderLayer(4, 2, 4), "encoder layer.* lacks attention, conv1"),
+        (lambda: type("EncoderLayer", (nn.ReLU,), {})(), "encoder layer.* lacks attention, conv1"),
         (lambda: nn.LayerNorm(2), "no module of a kind that it knows"),
     ],
 )

@@ -39,7 +39,7 @@ def test_a_swap_keeps_results_parameters_and_the_random_state(name, launches):
     assert not any(part.training for part in module.modules())
     launches.clear()
     assert_same(results(module, inputs), expected)
-    assert launches and (launches[-1][1] == "backward" or "stdev" in vars(module.part))
+    assert launches and (launches[-1][1] == "backward" or "RevIN" in type(module.part).__name__)
 
 
 @each_kind

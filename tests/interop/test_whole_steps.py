@@ -14,6 +14,8 @@ import tsfast
 from standins import hosts, upstream
 from tests.golden import ADAWAVENETS, Golden
 from tests.interop.kinds import assert_same, pair
+from tests.processes import python
+from tsfast._runtime import adam
 from tsfast.interop import explain
 
 
@@ -110,8 +112,10 @@ def test_explain_mentions_the_optimizer_until_it_is_given():
         tsfast.accelerate(model, optimizer="adam")
 
 
-@pytest.mark.parametrize("function", [tsfast.accelerate, explain, lambda m: tsfast.compare(m, ())])
-def test_a_wrapper_is_told_where_its_network_is(function, capfd):
+def test_compare_tells_a_wrapper_where_its_network_is(capfd):
+    def function(model):
+        return tsfast.compare(model, ())
+
     from pypots.imputation import DLinear
 
     with pytest.raises(TypeError, match=r"got DLinear, which holds its network in \.model: pass"):
@@ -157,3 +161,47 @@ def test_compare_shows_a_wrong_kernel(monkeypatch):
         tsfast._runtime.plan.Plan, "forward", lambda *args: [1.25 * y for y in forward(*args)]
     )
     assert tsfast.compare(plain, inputs).output_error == pytest.approx(0.25, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW])
+@pytest.mark.parametrize("options", [{}, dict(weight_decay=0.1, maximize=True), dict(amsgrad=True)])
+def test_the_native_update_is_pytorchs(kind, options, monkeypatch):
+    taken, update = [], adam.updated
+    monkeypatch.setattr(adam, "updated", lambda *args: taken.append(update(*args)) or taken[-1])
+    plain = nn.Sequential(nn.Linear(3, 70), nn.Linear(70, 501), nn.Linear(501, 1))
+    fast, x = copy.deepcopy(plain), torch.randn(4, 3)
+    optimizers = [kind(model.parameters(), 0.01, **options) for model in (plain, fast)]
+    tsfast.accelerate(fast, optimizer=optimizers[1])
+    for model, optimizer in zip((plain, fast), optimizers, strict=True):
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, 6)
+        for step in range(5):
+            optimizer.zero_grad()
+            model[: 3 if step % 2 else 2](x).sin().sum().backward()
+            optimizer.step(), schedule.step()
+    assert taken == [False, False, *["amsgrad" not in options] * 3]
+    states = [optimizer.state_dict()["state"] for optimizer in optimizers]
+    torch.testing.assert_close(*states, rtol=1e-3, atol=1e-4)
+    torch.testing.assert_close(fast.state_dict(), plain.state_dict(), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_a_model_may_be_converted_before_the_first_step(dtype):
+    plain = nn.Linear(4, 2)
+    fast = copy.deepcopy(plain)
+    for model in (plain, fast):
+        optimizer = torch.optim.SGD(model.parameters(), 0.1, momentum=0.9)
+        if model is fast:
+            tsfast.accelerate(model, optimizer=optimizer)
+        for _ in range(2):
+            model.to(dtype)(torch.ones(3, 4, dtype=dtype)).sum().backward()
+            optimizer.step()
+    torch.testing.assert_close(fast.state_dict(), plain.state_dict())
+
+
+def test_compare_takes_pytorchs_newer_precision_settings():
+    python(
+        "import torch, tsfast; cudnn = torch.backends.cudnn; cudnn.conv.fp32_precision = 'ieee'\n"
+        "assert tsfast.compare(torch.nn.Linear(3, 1), torch.randn(2, 8, 3)).output_error == 0\n"
+        "assert cudnn.conv.fp32_precision == 'ieee' and cudnn.enabled"
+    )

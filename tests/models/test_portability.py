@@ -38,6 +38,13 @@ def test_bfloat16_autocast(name, input_dtype):
         assert (got[0] - expected[0]).norm() < 0.1 * expected[0].norm()
 
 
+def test_under_autocast_a_pass_is_still_one_call(name, launches):
+    model, x = small(name), torch.randn(4, 20, 3)
+    got = results(model, torch.autocast("cpu")(model), x)
+    assert launches == [("replay", "forward"), ("replay", "backward")]
+    torch.testing.assert_close(got, results(model, model, x), rtol=0, atol=0)
+
+
 def test_inference_mode(name):
     model, x = small(name).eval(), torch.randn(4, 20, 3)
     with torch.inference_mode():

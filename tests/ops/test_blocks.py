@@ -10,6 +10,7 @@ from cases.parity import assert_parity, results
 from tsfast import ops
 from tsfast._runtime import fused
 from tsfast.ops import Affine
+from tsfast.ops.encoder_layer import Arguments, encode
 
 COMPOSED = [name for name, op in fused.OPS.items() if not op.has_triton_kernel]
 PARTS = {
@@ -44,9 +45,10 @@ def test_so_is_one_that_is_too_wide_for_its_kernel(triton_runs, launches):
 @pytest.mark.parametrize("activation", ["relu", "gelu"])
 @pytest.mark.parametrize("causal", [False, True])
 @pytest.mark.parametrize("tokens", [5, 40])
+@pytest.mark.parametrize("first", [False, True])
 @pytest.mark.parametrize("module", [ops, tsfast.reference])
-def test_the_encoder_layer_is_pytorchs(module, tokens, causal, activation):
-    layer = nn.TransformerEncoderLayer(12, 3, 20, 0.3, activation, 1e-3, batch_first=True).eval()
+def test_the_encoder_layer_is_pytorchs(module, first, tokens, causal, activation):
+    layer = nn.TransformerEncoderLayer(12, 3, 20, 0.3, activation, 1e-3, True, first).eval()
     for parameter in layer.parameters():
         nn.init.normal_(parameter, std=0.3)
     attention, x = layer.self_attn, torch.randn(3, tokens, 12)
@@ -54,8 +56,26 @@ def test_the_encoder_layer_is_pytorchs(module, tokens, causal, activation):
     rest = (attention.out_proj, layer.norm1, layer.linear1, layer.linear2, layer.norm2)
     weights = ops.EncoderWeights(tuple(three), *(Affine(m.weight, m.bias) for m in rest))
     mask = nn.Transformer.generate_square_subsequent_mask(tokens) if causal else None
-    options = dict(heads=3, activation=activation, causal=causal, eps=1e-3, dropout=0.3)
+    options = dict(
+        heads=3, activation=activation, causal=causal, eps=1e-3, dropout=0.3, norm_first=first
+    )
     torch.testing.assert_close(module.encoder_layer(x, weights, **options), layer(x, mask))
+
+
+@pytest.mark.parametrize("used", [[0, 1], [1]])
+def test_the_encoder_layers_attention_weights_have_their_gradients(used, build):
+    call = cases.encoder_layer(3, 19, 2, 3, 5)
+
+    def function(module, x, *rest):
+        first, *others = map(Affine, rest[::2], rest[1::2])
+        options = 2, "relu", 0.4, False, 1e-5, 0.25, 0.2, None, False, True, True
+        args = Arguments(x, ops.EncoderWeights((first,), *others), *options)
+        outputs = (
+            encode(args, 7) if module is ops else fused.OPS["encoder_layer"].reference(args, 7)
+        )
+        return tuple(outputs[i] for i in used)
+
+    assert_parity(cases.Call(function, build.put(call.tensors)))
 
 
 def test_the_encoder_layers_dropouts_are_unbiased_and_drawn_anew():
@@ -117,8 +137,8 @@ def test_bad_structures_are_named():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: cases.mlp(256, 1, (512, 512)),
-        lambda: cases.time_linear(2, 720, 2, 720),
+        lambda: cases.mlp(2, 1, (1024, 1024)),
+        lambda: cases.time_linear(1, 720, 9, 720),
         lambda: cases.time_convolution(1, 4, 128, 128),
         lambda: cases.time_convolution(128, 128, 3, 8),
         lambda: cases.adaptive_decompose(1, 1025, 1),

@@ -49,7 +49,7 @@ class Plan:
         def found() -> list[bool]:
             """By the reference on an empty batch, which costs nothing."""
             empty = [
-                t[:0] if t is not None and t.dim() == 3 and place not in self.weights else t
+                t[:0] if t is not None and t.dim() >= 3 and place not in self.weights else t
                 for place, t in enumerate((*tensors, *incoming))
             ]
             given, grads = placeholders(empty[: len(needs)]), placeholders(empty[len(needs) :])

@@ -69,6 +69,11 @@ tree_leaves = _found("utils._pytree.tree_leaves", _leaves)
 tree_map_only = _found("utils._pytree.tree_map_only", _mapped)
 CustomNode = _found("autograd.function.BackwardCFunction", torch.autograd.function.FunctionCtx)
 dispatch_modes = _found("utils._python_dispatch._get_current_dispatch_mode_stack", list)
+# Not None while torch.compile intercepts Python's frames.
+frame_compiler = _found("_C._dynamo.eval_frame.get_eval_frame_callback", lambda: None)
+_set_strategy = _found("_C._dynamo.eval_frame.set_code_exec_strategy", None)
+_Strategy = _found("_C._dynamo.eval_frame._FrameExecStrategy", None)
+_Action = _found("_C._dynamo.eval_frame._FrameAction", None)
 library_file = torch._C.__file__
 
 count_dispatch_modes = _found("_C._len_torch_dispatch_stack", is_needed=True)
@@ -90,10 +95,12 @@ _later_keys = _found("_C._after_autograd_keyset", None)
 TABLES = ("_modules", "_parameters", "_buffers")
 HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 COMPILED_CALL = "_compiled_call_impl"  # `Module.compile` sets it.
+PLAIN_CALL = "_call_impl"  # What a call does without that.
+GATHER_GROUP = "_init_group"  # A method of Adam. Without it, PyTorch's own update runs.
 _GLOBAL_HOOKS = [_found(f"nn.modules.module._global{name}", {}, is_needed=True) for name in HOOKS]
 _checkpoint = _found("utils.checkpoint._CheckpointFrame.__init__.__code__.co_names", ())
 for _name, _holder in [
-    *((name, dir(nn.Module())) for name in (*TABLES, *HOOKS, COMPILED_CALL, "_call_impl")),
+    *((name, dir(nn.Module())) for name in (*TABLES, *HOOKS, COMPILED_CALL, PLAIN_CALL)),
     *[("_current_level", dir(forward_ad)), ("_version", dir(Tensor))],
     ("recompute_fn", _checkpoint),
 ]:
@@ -112,6 +119,13 @@ def constant_while_compiling(function: F) -> F:
     The public decorator, torch.compiler.assume_constant_result, imports the whole compiler.
     """
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def never_compiled(function: F) -> F:
+    """torch.compile starts at the functions that it calls."""
+    if _set_strategy and _Strategy and _Action:
+        _set_strategy(function.__code__, _Strategy(_Action.SKIP, _Action.DEFAULT))
     return function
 
 
@@ -161,11 +175,6 @@ def parameters(module: Any) -> dict[str, Any]:
 
 def buffers(module: Any) -> dict[str, Any]:
     return dict(module.named_buffers(recurse=False)) if lacking else module._buffers
-
-
-def plain_call(module: Any) -> Any:
-    """What calling a module does without a `COMPILED_CALL`."""
-    return module._call_impl
 
 
 def called_module() -> Any:

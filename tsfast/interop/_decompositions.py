@@ -62,7 +62,7 @@ class Decomposition(Adapter):
 
     def gains(self, module: Any, *inputs: Any) -> bool:
         x = inputs[0]
-        if self.is_flat and not x.is_contiguous():  # Its results' layout is not known.
+        if self.is_flat and x.stride(0) < x.stride(1):  # Its results' layout is not known.
             return False
         return not (x.is_cpu and prefer_pytorch(Decomposition.kind, x, self.is_mirrored))
 

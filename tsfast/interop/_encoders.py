@@ -101,6 +101,11 @@ class TorchEncoderLayer(_Encoder):
     activation: str
 
     @classmethod
+    def lacks(cls, module: Any) -> list[str]:
+        """A decoder layer has all of those, and more."""
+        return [*cls.needs] if has(module, "multihead_attn") else super().lacks(module)
+
+    @classmethod
     def candidates(cls, module: Any) -> Iterator[Adapter]:
         attention = module.self_attn
         require(type(attention) is nn.MultiheadAttention, "its attention is not PyTorch's")

@@ -8,6 +8,9 @@ from typing import Any
 
 from torch import nn
 
+from tsfast.interop._swapped import SCOPE
+
+_CREATE = "_create_model"
 _set_class = vars(object)["__class__"].__set__
 
 
@@ -31,7 +34,7 @@ def networks_of(model: Any) -> dict[str, nn.Module]:
 
 def builds_in_fit(model: Any) -> bool:
     """As the models of darts do."""
-    return hasattr(model, "_create_model") and hasattr(model, "untrained_model")
+    return hasattr(model, _CREATE) and hasattr(model, "untrained_model")
 
 
 class Waiting:
@@ -52,15 +55,20 @@ def _waiting_class(original: Any, treat: Callable[..., Any], *options: Any) -> t
         vars(twin).update(vars(holder))
         return twin
 
-    def set_attribute(self: Any, name: str, value: Any) -> None:
-        if isinstance(value, nn.Module) and [*value.parameters()]:
+    def treated(value: Any) -> Any:
+        if (
+            isinstance(value, nn.Module)
+            and vars(value).get(SCOPE) is None
+            and [*value.parameters()]
+        ):
             treat(value, *options)
-        original.__setattr__(self, name, value)
+        return value
 
     members = {
         "__class__": original,
         "__module__": original.__module__,
-        "__setattr__": set_attribute,
+        "__setattr__": lambda self, name, value: original.__setattr__(self, name, treated(value)),
+        _CREATE: lambda *args, **named: treated(getattr(original, _CREATE)(*args, **named)),
         "__reduce_ex__": lambda self, _: (copyreg.__newobj__, (original,), self.__getstate__()),  # type: ignore[attr-defined]
         "__copy__": lambda self: adopted(copy.copy(plain(self))),
         "__deepcopy__": lambda self, memo: adopted(copy.deepcopy(plain(self), memo)),

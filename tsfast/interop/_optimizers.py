@@ -10,6 +10,9 @@ from torch import Tensor, nn
 from torch.optim import SGD, Adam, AdamW, Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
+from tsfast._runtime import adam
+from tsfast._runtime.torch_private import GATHER_GROUP
+
 _models: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 _met: weakref.WeakSet[Optimizer] = weakref.WeakSet()
 
@@ -35,9 +38,20 @@ def fuse(optimizer: Optimizer, model: nn.Module) -> list[str]:
             if "step" in state:
                 state["step"] = torch.as_tensor(state["step"]).to(parameter.device, torch.float32)
         switched.append(index)
+    if type(optimizer) is not SGD:
+        vars(optimizer)[GATHER_GROUP] = functools.partial(_gather, weakref.ref(optimizer))
     if switched:
         optimizer.register_step_pre_hook(_FirstStep(switched))
     return reasons
+
+
+def _gather(reference: Any, group: dict[str, Any], *lists: Any) -> Any:
+    """PyTorch's step collects a group's tensors here. If ours has updated them, it gets none."""
+    optimizer = reference()
+    is_plain = getattr(optimizer, "found_inf", None) is None and group.get("fused")
+    if is_plain and not torch.compiler.is_dynamo_compiling() and adam.updated(optimizer, group):
+        return False
+    return getattr(type(optimizer), GATHER_GROUP)(optimizer, group, *lists)
 
 
 class _FirstStep:

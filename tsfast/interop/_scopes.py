@@ -1,16 +1,16 @@
 """Gives our kernels to the operators in a model's own code.
 
 Note [Scopes]
-Each module that holds weights gets a `Scope`, in the place where `Module.compile` puts its function.
-So its class, its hooks and its `forward` stay as they are. While the module runs, the scope may keep
-a `TorchFunctionMode` on, which offers each call of PyTorch's to the rules in `_operators`.
+Each module that holds weights gets a `Scope`, where `Module.compile` would put its function. So its
+class, its hooks and its `forward` stay as they are. While the module runs, the scope may keep a
+`TorchFunctionMode` on, which offers each call of PyTorch's to the rules in `_operators`.
 
-A mode costs every call a microsecond or two. So a scope notes, for each shape of its inputs, whether
-any rule took a call in the module's own code, or in a module within it. Where none did, the mode stays
-off from then on, which changes no result.
+A mode costs every call a microsecond or two. So a scope notes, for each shape of its inputs,
+whether any rule took a call in the module's own code, or in a module within it. Where none did, the
+mode stays off from then on, which changes no result.
 
-An activation checkpoint runs its function again outside the scopes around it, and must then draw the
-same masks. So a rule serves only a call whose scope began within the same checkpoint.
+An activation checkpoint runs its function again outside the scopes around it, and must then draw
+the same masks. So a rule serves only a call whose scope began within the same checkpoint.
 """
 
 import collections
@@ -19,28 +19,33 @@ import inspect
 import threading
 import weakref
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
+from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
-from tsfast import _recomputation, backends
+from tsfast import backends
 from tsfast._runtime import torch_private
 from tsfast._runtime.gate import Transparent
 from tsfast._runtime.signatures import is_traced
-from tsfast._runtime.torch_private import COMPILED_CALL, count_function_modes, plain_call
+from tsfast._runtime.torch_private import (
+    COMPILED_CALL,
+    PLAIN_CALL,
+    count_function_modes,
+    frame_compiler,
+)
 from tsfast.interop import _optimizers
 from tsfast.interop._adapter import all_parts, parts_of
 from tsfast.interop._operators import LAYERS, RULES
 from tsfast.interop._operators.common import forced
-from tsfast.interop._swapped import SCOPE, Swapped
+from tsfast.interop._swapped import SCOPE, UNSCRIPTED, Swapped
 
 _IDLE, _BELOW, _OWN = range(3)  # Where rules take calls.
-_MOST_SHAPES = 256
+_MOST_SHAPES, _LARGE_WEIGHT = 256, 4096
 # In eval mode these have a fast path, which a mode would turn off.
 _OWN_FAST_PATH = (nn.TransformerEncoder, nn.TransformerEncoderLayer, nn.MultiheadAttention)
 
@@ -57,9 +62,11 @@ _thread = _Thread()
 class _Mode(TorchFunctionMode):
     def __init__(self, counts: collections.Counter[str], is_forced: bool) -> None:
         self.counts, self.is_forced, self.has_taken = counts, is_forced, False
-        self.checkpoints, self.depth = _recomputation.around(), count_function_modes() + 1
+        self.checkpoints, self.depth = backends.checkpoints_around(), count_function_modes() + 1
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), named: Any = None) -> Any:
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), named: Any = None
+    ) -> Any:
         if is_dynamo_compiling():
             return function(*args, **(named or {}))
         if function in RULES and (result := self._offer(function, args, named or {})) is not None:
@@ -73,7 +80,7 @@ class _Mode(TorchFunctionMode):
         if self is not _thread.mode or is_traced() or torch.is_autocast_enabled("cpu"):
             return None
         # Another mode, below this one, has to see the call that the model made.
-        if self.depth > 1 or _recomputation.around() != self.checkpoints:
+        if self.depth > 1 or backends.checkpoints_around() != self.checkpoints:
             return None
         (kind, rule), forced.is_on = RULES[function], self.is_forced
         if not _accepts(rule, len(args), *named):
@@ -109,13 +116,19 @@ def _shapes(values: Any, depth: int = 2) -> tuple[Any, ...]:
 
 
 class Scope(Transparent):
-    """The scopes of one model share its `counts` of the calls that were taken."""
+    """The scopes of one model share its `counts` of the calls that were taken. Pickles name it."""
 
     def __init__(self, module: nn.Module, counts: collections.Counter[str], is_kept: bool) -> None:
         self.module, self.counts, self.is_kept = weakref.ref(module), counts, is_kept
         self.levels: dict[Any, int] = {}
         self.is_closed = _is_closed(module)
-        vars(module).update({COMPILED_CALL: self, SCOPE: self})
+        ignored = {
+            *getattr(type(module), UNSCRIPTED, ()),
+            *vars(module).get(UNSCRIPTED, ()),
+            COMPILED_CALL,
+            SCOPE,
+        }
+        vars(module).update({COMPILED_CALL: self, SCOPE: self, UNSCRIPTED: sorted(ignored)})
 
     def __deepcopy__(self, memo: Any) -> "Scope | None":
         module = self.module()
@@ -123,27 +136,26 @@ class Scope(Transparent):
             return None
         if _optimizers.is_watched(module):
             _optimizers.watch(twin)
-        return _scope(twin, memo.setdefault(id(self.counts), collections.Counter()), self.is_kept)
+        return Scope(twin, memo.setdefault(id(self.counts), collections.Counter()), self.is_kept)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only a pickle that needs tsfast anyway keeps it."""
         if self.is_kept and (module := self.module()) is not None:
-            return _scope, (module, self.counts, True)
+            return Scope, (module, self.counts, True)
         return type(None), ()
 
+    @torch_private.never_compiled
     def __call__(self, *args: Any, **named: Any) -> Any:
-        if is_dynamo_compiling():
-            return plain_call(self.module())(*args, **named)
+        if is_dynamo_compiling() or frame_compiler() is not None:
+            return getattr(self.module(), PLAIN_CALL)(*args, **named)
         # A replica shares the attributes of its module.
         module = torch_private.called_module() or self.module()
         if _thread.is_idle:
-            return plain_call(module)(*args, **named)
+            return getattr(module, PLAIN_CALL)(*args, **named)
         return self._enter(module, args, named)
 
     def _enter(self, module: Any, args: Any, named: Any) -> Any:
-        if is_dynamo_compiling():
-            return plain_call(module)(*args, **named)
-        outer, mode = _thread.mode, None
+        call, outer, mode = getattr(module, PLAIN_CALL), _thread.mode, None
         pauses = outer is not None and outer.depth == count_function_modes()
         if pauses:
             outer.__exit__(None, None, None)  # type: ignore[union-attr]
@@ -161,9 +173,9 @@ class Scope(Transparent):
                 mode = _Mode(self.counts, backend == "cpu")
             _thread.mode, _thread.is_idle, before = mode, level == _IDLE, _thread.taken
             if mode is None:
-                return plain_call(module)(*args, **named)
+                return call(*args, **named)
             with mode:
-                result = plain_call(module)(*args, **named)
+                result = call(*args, **named)
             if key is not None and key not in self.levels and mode.depth == 1:
                 self.levels = self.levels if len(self.levels) < _MOST_SHAPES else {}
                 below = _BELOW if _thread.taken > before else _IDLE
@@ -173,19 +185,6 @@ class Scope(Transparent):
             _thread.mode, _thread.is_idle = outer, False
             if pauses:
                 outer.__enter__()  # type: ignore[union-attr]
-
-
-@functools.cache
-def _class_for(kind: type) -> type[Scope]:
-    """torch.compile counts recompilations by code object, so models must not share one."""
-    call: Any = Scope.__call__
-    own = FunctionType(call.__code__.replace(), call.__globals__)
-    return type("Scope", (Scope,), {"__call__": own})
-
-
-def _scope(module: nn.Module, counts: collections.Counter[str], is_kept: bool) -> Scope:
-    """Pickles name this function."""
-    return _class_for(type(module))(module, counts, is_kept)
 
 
 def _is_closed(module: nn.Module) -> bool:
@@ -206,7 +205,7 @@ def attach(model: nn.Module) -> None:
         if module in seen or is_compiled:
             return
         seen.add(module)
-        if not (_scope(module, counts, is_kept).is_closed or isinstance(module, Swapped)):
+        if not (Scope(module, counts, is_kept).is_closed or isinstance(module, Swapped)):
             for _, part in parts_of(module):
                 if next(part.parameters(), None) is not None or isinstance(part, Swapped):
                     visit(part)
@@ -219,9 +218,15 @@ def count_anew(model: nn.Module) -> None:
         scope.counts.clear()
 
 
-def coverage(model: nn.Module) -> str:
-    """A line for `explain`, or "" if the model has no scope."""
-    if (scope := vars(model).get(SCOPE)) is None:
+def is_large(model: nn.Module) -> bool:
+    """Whether it is likely to gain from operators alone."""
+    return any(is_lazy(p) or p.numel() >= _LARGE_WEIGHT for p in model.parameters())
+
+
+def coverage(model: nn.Module, has_swaps: bool = False) -> str:
+    """For `explain`. It is "" if the model has no scope, or if its swaps are all that matters."""
+    scope = vars(model).get(SCOPE)
+    if scope is None or (has_swaps and not scope.counts and not is_large(model)):
         return ""
 
     def listed(counts: collections.Counter[str]) -> str:

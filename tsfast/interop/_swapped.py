@@ -9,6 +9,7 @@ from tsfast._runtime.torch_private import COMPILED_CALL
 ADAPTER, GUARD, HAS_OPTIMIZER = "_tsfast_adapter", "_tsfast_guard", "_tsfast_has_optimizer"
 # A module's `Scope`, once more: PyTorch leaves a compiled call out of a copy.
 SCOPE = "_tsfast_scope"
+UNSCRIPTED = "__jit_ignored_attributes__"
 
 
 class Swapped:
@@ -33,6 +34,10 @@ def unswap(module: nn.Module) -> None:
 
 def detach(module: nn.Module) -> None:
     """Takes its scope away."""
-    vars(module).pop(SCOPE, None)
-    if isinstance(vars(module).get(COMPILED_CALL), Transparent):
-        del vars(module)[COMPILED_CALL]
+    own = vars(module)
+    if own.pop(SCOPE, False) is not False:
+        others = {*own.pop(UNSCRIPTED, ())} - {COMPILED_CALL, SCOPE}
+        if others - {*getattr(module, UNSCRIPTED, ())}:
+            own[UNSCRIPTED] = sorted(others)
+    if isinstance(own.get(COMPILED_CALL), Transparent):
+        del own[COMPILED_CALL]

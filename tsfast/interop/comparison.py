@@ -52,7 +52,14 @@ class Comparison:
             "speed-up": f"{self.speedup:.1f}x",
         }
         swaps = [str(swap) for swap in self.swaps] or ["no module is of a kind that tsfast knows"]
-        return "\n".join([*swaps, *self.operators.splitlines(), "", *(f"{name:<28}{value:>11}" for name, value in rows.items())])
+        return "\n".join(
+            [
+                *swaps,
+                *self.operators.splitlines(),
+                "",
+                *(f"{name:<28}{value:>11}" for name, value in rows.items()),
+            ]
+        )
 
 
 def compare(model: nn.Module, inputs: Any) -> Comparison:
@@ -67,9 +74,13 @@ def compare(model: nn.Module, inputs: Any) -> Comparison:
             model whose one argument is a dict takes `(batch,)`.
     """
     if not isinstance(model, nn.Module):
-        held = " and ".join(f".{path}" for path in _holders.networks_of(model)) or "fit"
+        held = (
+            " and ".join(f".{path}" for path in _holders.networks_of(model))
+            or ".model, once it is fitted"
+        )
         name = type(model).__name__
-        raise TypeError(f"model must be a torch.nn.Module; got {name}, whose network is in {held}")
+        advice = f"which holds its network in {held}: pass that"
+        raise TypeError(f"model must be a torch.nn.Module; got {name}, {advice}")
     if isinstance(inputs, Mapping):
         call: Call = (), dict(inputs)
     else:
@@ -88,7 +99,9 @@ def compare(model: nn.Module, inputs: Any) -> Comparison:
         seconds = _medians(steps, devices)
         _scopes.count_anew(fast)
         steps[1]()
-        return Comparison(swaps, *errors, seconds[0], seconds[1], _scopes.coverage(fast))
+        return Comparison(
+            swaps, *errors, seconds[0], seconds[1], _scopes.coverage(fast, bool(swaps))
+        )
 
 
 @contextlib.contextmanager

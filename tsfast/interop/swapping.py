@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import nn
-from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from tsfast import backends
@@ -37,7 +36,6 @@ _ADAPTERS: tuple[type[Adapter], ...] = (
     *(EncoderLayer, TorchEncoderLayer, PyPotsEncoderLayer),
 )
 _ADVICE = "Pass optimizer= to accelerate too: an unfused optimizer may now be half of a step."
-_SMALL_WEIGHT = 4096  # A model with none larger is unlikely to gain from operators alone.
 _log = logging.getLogger("tsfast")
 
 
@@ -190,7 +188,7 @@ def _accelerate_held(network: nn.Module, learn_order: bool | None) -> list[tuple
 
 
 def _tell(network: nn.Module, done: list[tuple[Swap, int]]) -> None:
-    is_large = any(is_lazy(p) or p.numel() >= _SMALL_WEIGHT for p in network.parameters())
+    is_large = _scopes.is_large(network)
     if any(entry.swapped for entry, _ in done) or (is_large and _scopes.coverage(network)):
         for entry, level in done:
             _log.log(level, f"tsfast.accelerate: {entry}")
@@ -215,8 +213,10 @@ def explain(model: Any) -> list[Swap]:
             reason = outcome if isinstance(outcome, str) else "accelerate would swap it"
             reason = _native.without_kernels(like) if is_swapped else reason
             swaps.append(Swap(path, kind, is_swapped, reason))
-        parts += [_Part(p, kind, not why, why) for p, kind, why in _native.routes(network, at, like)]
-        if covered := _scopes.coverage(network):
+        parts += [
+            _Part(p, kind, not why, why) for p, kind, why in _native.routes(network, at, like)
+        ]
+        if covered := _scopes.coverage(network, bool(swaps)):
             operators.append(f"{at}: " * bool(at) + covered)
     if swaps and any(map(_lacks_optimizer, networks.values())):
         swaps[-1] = _SwapWithAdvice(*swaps[-1])

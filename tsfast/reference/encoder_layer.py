@@ -60,7 +60,9 @@ def _attention(packed: Tensor, settings: Settings, masks: Masks, shown: Any) -> 
             later = torch.ones(tokens, tokens, dtype=torch.bool, device=packed.device).triu(1)
             logits = logits.masked_fill(later, -torch.inf)
         weights = logits.softmax(-1)
-        weights = masks.drop(weights.mT, rate, _WEIGHTS).mT if is_masked else F.dropout(weights, rate)
+        weights = (
+            masks.drop(weights.mT, rate, _WEIGHTS).mT if is_masked else F.dropout(weights, rate)
+        )
         attended = weights @ value
         if shown is not None:
             shown.append(weights)

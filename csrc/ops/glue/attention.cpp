@@ -21,7 +21,8 @@ void for_each_head(const Call& call, const Body& body) {
                             args.causal,
                             Dropout(args.seed, args.dropout)};
   const Index heads = args.query.size[1], count = args.query.size[0] * heads;
-  const int threads = threads_for(call.threads, count, 4.0 * args.query.count * attention.keys / kLanes);
+  const int threads =
+      threads_for(call.threads, count, 4.0 * args.query.count * attention.keys / kLanes);
   const Scratch scratch(attention.scratch_floats(), threads);
   parallel(threads, [&](Team team) {
     const Range mine = team.share(count);

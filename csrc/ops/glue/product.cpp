@@ -21,7 +21,8 @@ struct Stack {
   }
 
   Matrix operator()(Index i, Index j) const {
-    return {first.data + i * outer_stride + j * inner_stride, first.row_stride, first.column_stride};
+    return {first.data + i * outer_stride + j * inner_stride, first.row_stride,
+            first.column_stride};
   }
 
   Matrix first;
@@ -34,18 +35,10 @@ struct Problem {
 
   // Some of one result, or of its sum if `depth` is not the whole. The bias goes with its start.
   void run(Rows to, Index index, Range rows, Range columns, Range depth) const {
-    const Index i = index / out.inner, terms = a.inner / out.inner;
-    // Each term adds to the result, so a small weight takes it in pieces that stay in the cache.
-    const Index most = terms > 1 && b.rows * b.columns <= 1 << 16 ? 480 : rows.size();
-    for (Index row = rows.begin; row < rows.end && columns.size() > 0; row += most) {
-      const Rows own{to[row] + columns.begin, to.stride};
-      for (Index term = 0, j = index % out.inner; term < terms; ++term, ++j) {
-        const bool is_first = term == 0 && depth.begin == 0;
-        multiply(own, a(i, j).from(row, depth.begin), b(i, j).from(depth.begin, columns.begin),
-                 {std::min(most, rows.end - row), columns.size(), depth.size()},
-                 added_to(term ? own : Rows{}, bias && is_first ? bias + columns.begin : nullptr));
-      }
-    }
+    const Index i = index / out.inner, j = index % out.inner;
+    multiply({to[rows.begin] + columns.begin, to.stride}, a(i, j).from(rows.begin, depth.begin),
+             b(i, j).from(depth.begin, columns.begin), {rows.size(), columns.size(), depth.size()},
+             with_bias(bias && depth.begin == 0 ? bias + columns.begin : nullptr));
   }
 
   Rows result(Index index) const {
@@ -58,7 +51,7 @@ struct Problem {
 void multiply_all(const Problem& problem, int most_threads) {
   const Index rows = problem.out.rows, columns = problem.out.columns, depth = problem.a.columns;
   const Index count = problem.out.outer * problem.out.inner;
-  const double work = 1.0 * problem.a.outer * problem.a.inner * rows * (depth + 8) * ceil_div(columns, kLanes);
+  const double work = 1.0 * count * rows * (depth + 8) * ceil_div(columns, kLanes);
   const int threads = threads_for(most_threads, count * std::max({rows, columns, depth}), work / 2);
   const bool is_whole = count % threads == 0 || count >= 8 * threads;
   const bool is_deep = !is_whole && depth >= 8 * std::max<Index>({rows, columns, threads});

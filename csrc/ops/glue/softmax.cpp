@@ -18,7 +18,9 @@ void by_lanes(const Call& call, const Tensor& incoming, const Tensor& result, co
     const Rows x{scratch[team.rank], kLanes}, g = x.from(width);
     fill(x.data, 0, 2 * width * kLanes);
     in_tiles(team, rows, kLanes, [&](Range tile) {
-      const auto part = [&](const Tensor& t) { return Matrix{t.data + tile.begin * width, width, 1}; };
+      const auto part = [&](const Tensor& t) {
+        return Matrix{t.data + tile.begin * width, width, 1};
+      };
       copy_matrix(transposed(x), part(call.args.x), tile.size(), width);
       if (incoming) copy_matrix(transposed(g), part(incoming), tile.size(), width);
       body(width, x, g);

@@ -24,7 +24,9 @@ class Plan {
         threads(threads_for(call.threads, batch,
                             1.0 * batch * channels * (inputs + 8) * (outputs + 8) / kLanes / 2)),
         is_wide(clusters == 1 && channels >= 3 * kLanes),
-        tile(is_wide ? 1 : tile_size(batch, threads, tile_rows(kTileRows, inputs * outputs) * clusters / channels)),
+        tile(is_wide ? 1
+                     : tile_size(batch, threads,
+                                 tile_rows(kTileRows, inputs * outputs) * clusters / channels)),
         tables_(2 * (channels + clusters + 1)) {
     // A counting sort.
     Index *places = tables_.as<Index>(), *starts = places + channels;

@@ -35,6 +35,10 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 _said: Any = weakref.WeakKeyDictionary()
 
 
+class _Unrecorded(str):
+    """The reason that a model which is as it was shipped has no replay."""
+
+
 class _Recording(Gate):
     def parts(self, modules: Sequence[Any]) -> Parts:
         return [*modules[0].named_modules()]
@@ -45,9 +49,10 @@ class _Recording(Gate):
             return reason
         method = self.roots[0]
         try:
-            return Replay(method.__qualname__, record(method, parts[0][1], inputs, tensors))
+            with torch.autocast("cpu", enabled=False):
+                return Replay(method.__qualname__, record(method, parts[0][1], inputs, tensors))
         except Unrecordable as error:
-            return str(error)
+            return _Unrecorded(error)
 
 
 def replayed(method: Method) -> Method:
@@ -63,8 +68,8 @@ def replayed(method: Method) -> Method:
             return method(module, *inputs, **named)
         given = inputs, [*named.items()]
         outcome, tensors = gate.recall((module,), given)
-        if torch.is_autocast_enabled("cpu") or count_function_modes():
-            outcome = "autocast or a function mode is on"
+        if count_function_modes():
+            outcome = "a function mode is on"
         if isinstance(outcome, Replay) and listener.heard is None:
             return outcome(tensors)
         x = next(iter((*inputs, *named.values())), None)
@@ -78,6 +83,13 @@ def replayed(method: Method) -> Method:
             name = type(module).__name__
             backends.warn_of_fallback_of_all(name, x, _said.setdefault(module, set()))
             report([module], f"{name}'s whole pass", outcome if isinstance(outcome, str) else "")
+            if (
+                type(outcome) is _Unrecorded
+                and torch.is_autocast_enabled("cpu")
+                and x.dtype == torch.float32
+            ):
+                with torch.autocast("cpu", enabled=False):  # Its casts cost more than they save.
+                    return method(module, *inputs, **named)
         return method(module, *inputs, **named)
 
     # torch.compile counts recompilations by code object, so the models must not share one.

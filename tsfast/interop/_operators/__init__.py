@@ -1,7 +1,7 @@
 """PyTorch's functions that have a faster CPU kernel, for the code in other people's models.
 
 A rule takes its function's arguments. It returns a result with PyTorch's strides, or None for a
-call that PyTorch does better or that it should refuse. Nothing in a rule is timed, so results repeat.
+call that PyTorch does better or that it should refuse. No rule times anything, so results repeat.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,6 @@ _KINDS: list[tuple[str, Rule, list[Any], list[type]]] = [
     ("convolution", convolution.conv1d, [F.conv1d], [nn.Conv1d]),
     ("dropout", pointwise.dropout, [F.dropout], [nn.Dropout]),
     ("GELU", pointwise.gelu, [F.gelu], [nn.GELU]),
-    ("layer norm", pointwise.layer_norm, [F.layer_norm], [nn.LayerNorm]),
     ("softmax", pointwise.softmax, [F.softmax, torch.softmax, Tensor.softmax], [nn.Softmax]),
     ("attention", attention.attention, [F.scaled_dot_product_attention], [nn.MultiheadAttention]),
 ]

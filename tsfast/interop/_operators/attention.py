@@ -23,7 +23,8 @@ class _Options(NamedTuple):
 
 
 def _order(x: Tensor) -> tuple[int, ...]:
-    return tuple(sorted(range(x.dim()), key=lambda axis: -x.stride(axis)))
+    strides = x.stride()
+    return *sorted(range(x.dim() - 1), key=lambda axis: -strides[axis]), x.dim() - 1
 
 
 def _in_order(shape: Any, order: tuple[int, ...]) -> Tensor:
@@ -101,7 +102,7 @@ def attention(
     if key.shape[:-1] != value.shape[:-1] or (*key.shape[:-2], key.shape[-1]) != (*heads, width):
         return None
     keys, tensors = key.shape[-2], (query, key, value)
-    if any(t.stride(-1) != 1 or not t.numel() or _order(t)[-1] != t.dim() - 1 for t in tensors):
+    if any(t.stride(-1) != 1 or not t.numel() for t in tensors) or 0 in query.stride():
         return None
     # With dropout, PyTorch writes all weights out. Without, its own tiles win on long sequences.
     longest = 1024 if dropout_p else 256
@@ -116,5 +117,7 @@ def attention(
         if not 2 <= attn_mask.dim() <= query.dim() or any(n not in (1, full) for n, full in sizes):
             return None
     seed = seed_tensor(None, query) if dropout_p else None
-    own = _Options(width**-0.5 if scale is None else float(scale), bool(is_causal), float(dropout_p), seed)
+    own = _Options(
+        width**-0.5 if scale is None else float(scale), bool(is_causal), float(dropout_p), seed
+    )
     return _attend(own, *tensors, attn_mask)

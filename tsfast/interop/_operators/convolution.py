@@ -1,79 +1,16 @@
-"""A convolution over time as a product for each tap, with all samples' steps as its rows.
+"""`conv1d`, as `ops.time_convolution` or, with one tap, as a linear layer."""
 
-The rows of one sample run on into the next. Those results are dropped, and get no gradient.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast.interop._operators.common import are_plain, copy, differentiable, empty, is_worth
-from tsfast.interop._operators.products import product
-
-
-class _Geometry(NamedTuple):
-    before: int  # The padding.
-    after: int
-    dilation: int
-    taps: int
-
-    @property
-    def reach(self) -> int:
-        return self.dilation * (self.taps - 1)
-
-    def windows(self, rows: Tensor) -> Tensor:
-        """`[1, tap, row, channel]`."""
-        return rows.unfold(0, len(rows) - self.reach, self.dilation).mT[None]
-
-
-def _rows(x: Tensor, before: int, after: int, lead: int = 0) -> Tensor:
-    """The padded steps of `[batch, channels, time]`, after `lead` rows of zeros."""
-    batch, channels, length = x.shape
-    if not (before or after or lead) and x.mT.is_contiguous():
-        return x.mT.view(-1, channels)
-    rows = empty(lead + batch * (before + length + after), channels)
-    steps = rows[lead:].view(batch, -1, channels)
-    if before or after or lead:
-        for padding in (rows[:lead], steps[:, :before], steps[:, before + length :]):
-            padding.zero_()
-    copy(steps[:, before : before + length], x.mT)
-    return rows
-
-
-def _forward(own: _Geometry, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    rows, (batch, _, length), maps = _rows(x, own.before, own.after), x.shape, len(weight)
-    y, steps = empty(len(rows), maps), length + own.before + own.after - own.reach
-    product(own.windows(rows), _by_tap(weight).mT, bias, y[None, None, : len(y) - own.reach])
-    return copy(empty(batch, maps, steps), y.view(batch, -1, maps)[:, :steps].mT)
-
-
-def _by_tap(weight: Tensor) -> Tensor:
-    """`[1, tap, map, channel]`."""
-    return weight.permute(2, 0, 1).contiguous()[None]
-
-
-def _backward(g: Tensor, needs: Any, own: _Geometry, x: Tensor, weight: Tensor, _: Any) -> Any:
-    (batch, channels, length), grads = x.shape, _rows(g, 0, own.reach, own.reach)
-    grad_x = grad_weight = None
-    if needs[0]:
-        flipped = _by_tap(weight.flip(2) if own.taps > 1 else weight)
-        padded = product(own.windows(grads), flipped, None, empty(1, 1, len(grads) - own.reach, channels))
-        grad_x = padded.view(batch, -1, channels)[:, own.before : own.before + length].mT
-        if x.stride(1) != 1:
-            grad_x = copy(empty(*x.shape), grad_x)
-    if needs[1]:
-        windows = own.windows(_rows(x, own.before, own.after))
-        used = grads[own.reach : len(grads) - own.reach].T.expand(1, own.taps, -1, -1)
-        grad_weight = product(used, windows)[0].permute(1, 2, 0).contiguous()
-    return grad_x, grad_weight, grads.sum(0) if needs[2] else None
-
-
-def _plain(own: _Geometry, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    return F.conv1d(F.pad(x, own[:2]), weight, bias, dilation=own.dilation)
-
-
-_convolve = differentiable("Convolution", _forward, _backward, _plain)
+from tsfast import ops
+from tsfast._runtime.plan import reference_backward
+from tsfast._runtime.sizes import prefer_pytorch
+from tsfast.declarations.time_convolution import Arguments
+from tsfast.interop._operators.common import are_plain, dense, forced, is_worth
+from tsfast.interop._operators.products import applied
 
 
 def _one(size: Any) -> Any:
@@ -95,14 +32,32 @@ def conv1d(
     padding, dilation = 0 if padding == "valid" else _one(padding), _one(dilation)
     if (_one(stride), groups, input.shape[1]) != (1, 1, channels) or type(dilation) is not int:
         return None
-    if not is_worth(input.numel() * maps * taps, 2**21) or not is_worth(min(maps, channels), 16):
-        return None
-    reach = dilation * (taps - 1)
-    sides = (reach // 2, reach - reach // 2) if padding == "same" else (padding, padding)
-    if type(sides[0]) is not int or sides[0] < 0 or dilation < 1:
+    if not is_worth(input.numel() * maps * taps, 2**17) or dilation < 1:
         return None
     if bias is not None and (bias.shape != (maps,) or not bias.is_contiguous()):
         return None
-    if not is_worth(length + sum(sides) - reach, 2 * reach + 1):  # Few results are dropped.
+    # PyTorch may take these for channels-last, and lay its result out so.
+    if length == 1 or (channels == 1 and input.stride(1) == 1) or not weight.is_contiguous():
         return None
-    return _convolve(_Geometry(*sides, dilation, taps), input, weight, bias)
+    reach = dilation * (taps - 1)
+    if padding == "same":
+        before = after = 0
+    elif type(padding) is int and padding >= 0 and length + 2 * padding > reach:
+        before, after = padding - reach // 2, padding - (reach + 1) // 2  # Beyond "same".
+    else:
+        return None
+    if reach > 2**16 or not is_worth(length, 2 * abs(before + after)):
+        return None
+    is_copied_twice = (before or after) and input.stride(1) != 1
+    if is_copied_twice and min(maps, channels) >= 64 and taps < 5 and not forced.is_on:
+        return None
+    x = (F.pad(input, (before, after)) if before > 0 else input).mT
+    if taps == 1 and min(maps, channels) >= 16:
+        y = applied(x, weight.squeeze(2), bias)
+    elif prefer_pytorch("time_convolution", Arguments(x, weight, bias, dilation)):
+        return None
+    else:
+        with reference_backward:
+            y = ops.time_convolution(x, weight, bias, dilation=dilation)
+    result: Tensor = dense((y[:, -before : length + after] if after < 0 else y).mT)
+    return result

@@ -1,4 +1,4 @@
-"""Dropout, GELU, and the softmax and layer norm of a last axis."""
+"""Dropout, GELU, and the softmax of a short last axis."""
 
 from typing import Any
 
@@ -39,6 +39,10 @@ def _dropped(x: Tensor, y: Tensor, rate: float, seed: Tensor | None, gelu: bool 
     return y
 
 
+def _factors(y: Tensor, rate: float, seed: Tensor) -> Tensor:
+    return _dropped(torch.ones_like(y), y, rate, seed)
+
+
 def _drop(ctx: Any, x: Tensor, rate: float, seed: Tensor) -> Tensor:
     y = _dropped(x, torch.empty_like(x), rate, seed)
     ctx.mask = y.stride(), rate, seed
@@ -49,8 +53,7 @@ def _drop_backward(ctx: Any, g: Tensor) -> Any:
     strides, *mask = ctx.mask
     if kernels_take(g):
         return _dropped(g, _new(g.shape, strides), *mask), None, None
-    ones = _new(g.shape, strides).fill_(1)
-    return g * _dropped(ones, ones, *mask), None, None
+    return g * _factors(_new(g.shape, strides), *mask), None, None
 
 
 _dropout: Any = autograd_apply("Dropout", _drop, _drop_backward)
@@ -59,13 +62,12 @@ _dropout: Any = autograd_apply("Dropout", _drop, _drop_backward)
 def dropout(input: Tensor, p: Any = 0.5, training: bool = True, inplace: bool = False) -> Any:
     if not (training and type(p) is float and 0 < p < 1 and are_plain(input)):
         return None
-    if not is_worth(input.numel(), 2**13):
+    if not is_worth(input.numel(), 2**14):
         return None
     seed = seed_tensor(None, input)
     if not inplace:
         return _dropout(input, p, seed)
-    ones = torch.ones_like(input)
-    return input.mul_(_dropped(ones, ones, p, seed))
+    return input.mul_(_factors(torch.empty_like(input), p, seed))
 
 
 def _gelu_backward(g: Tensor, needs: Any, _: None, x: Tensor) -> Any:
@@ -84,7 +86,7 @@ _gelu = differentiable(
 
 
 def gelu(input: Tensor, approximate: str = "none") -> Tensor | None:
-    is_taken = approximate == "none" and are_plain(input) and is_worth(input.numel(), 2**16)
+    is_taken = approximate == "none" and are_plain(input) and is_worth(input.numel(), 2**17)
     return _gelu(None, input) if is_taken else None
 
 
@@ -110,45 +112,6 @@ _softmax: Any = autograd_apply("Softmax", _softmax_forward, _softmax_backward)
 def softmax(input: Tensor, dim: Any = None, *, _stacklevel: int = 3, dtype: Any = None) -> Any:
     if dtype is not None or not are_plain(input) or not 0 < input.dim() <= 6:
         return None
-    is_short = input.shape[-1] <= 48 or forced.is_on
+    is_short = input.shape[-1] < 24 or forced.is_on
     is_taken = dim in (-1, input.dim() - 1) and is_short and is_worth(input.numel(), 2**14)
     return _softmax(input) if is_taken else None
-
-
-def _norm_forward(eps: float, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    y = empty(*x.shape)
-    run("layer_norm", (_as_sequences(x), weight, bias, eps), y)
-    return y
-
-
-def _norm_backward(g: Tensor, needs: Any, eps: float, *tensors: Any) -> Any:
-    grads = [empty(*t.shape) if needed else None for t, needed in zip(tensors, needs, strict=True)]
-    x, weight, bias = tensors
-    arguments = _as_sequences(x), weight.contiguous(), bias, eps
-    run_backward("layer_norm", arguments, _as_sequences(g), *grads)
-    return grads
-
-
-def _as_sequences(x: Tensor) -> Tensor:
-    return x if x.dim() == 3 else x.reshape(1, -1, x.shape[-1])
-
-
-_layer_norm = differentiable(
-    "LayerNorm",
-    _norm_forward,
-    _norm_backward,
-    lambda eps, x, *affine: F.layer_norm(x, x.shape[-1:], *affine, eps),
-)
-
-
-def layer_norm(
-    input: Tensor, normalized_shape: Any, weight: Any = None, bias: Any = None, eps: float = 1e-5
-) -> Tensor | None:
-    if weight is None or not are_plain(input, weight, bias) or not 0 < input.dim() <= 6:
-        return None
-    row = input.shape[-1:]
-    if not is_worth(input.numel(), 2**16) or normalized_shape not in (row, [*row]):
-        return None
-    if any(t is not None and (t.shape != row or not t.is_contiguous()) for t in (weight, bias)):
-        return None
-    return _layer_norm(float(eps), input, weight, bias)

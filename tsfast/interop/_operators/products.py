@@ -19,7 +19,7 @@ from tsfast.interop._operators.common import (
     run,
 )
 
-_LEAST_WORK = 2**21  # Multiply-adds. With fewer, the way through Python costs what is gained.
+_LEAST_WORK = 2**22  # Multiply-adds. With fewer, the way through Python costs what is gained.
 
 
 def _pays(work: int) -> bool:
@@ -68,17 +68,23 @@ _stacked = differentiable(
 )
 
 
+def applied(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return _linear(None, _foldable(x), weight, bias)
+
+
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor | None:
     if not are_plain(input, weight, bias) or weight.dim() != 2 or input.dim() < 2:
         return None
     outputs, inputs = weight.shape
-    if not _pays(input.numel() * outputs) or input.shape[-1] != inputs:
+    # PyTorch is slower still on a narrow layer, and on rows that it has to gather.
+    is_awkward = min(inputs, outputs) < 16 or not input.is_contiguous()
+    if not _pays(input.numel() * outputs * (4 if is_awkward else 1)) or input.shape[-1] != inputs:
         return None
     if not is_worth(min(inputs, outputs, input.numel() // inputs), 8):
         return None
     if bias is not None and (bias.shape != (outputs,) or not bias.is_contiguous()):
         return None
-    return _linear(None, _foldable(input), weight, bias)
+    return applied(input, weight, bias)
 
 
 def matmul(input: Tensor, other: Tensor) -> Tensor | None:
@@ -89,12 +95,14 @@ def matmul(input: Tensor, other: Tensor) -> Tensor | None:
     if input.dim() not in (3, 4) or other.shape[:-1] != (*input.shape[:-2], input.shape[-1]):
         return None
     sizes = *input.shape[-2:], other.shape[-1]
-    is_taken = _pays(4 * input.numel() * sizes[2]) and is_worth(min(sizes), 4)
+    is_taken = _pays(2 * input.numel() * max(sizes[2], 16)) and is_worth(min(sizes), 4)
     return _stacked(None, input, other) if is_taken else None
 
 
 def bmm(input: Tensor, mat2: Tensor) -> Tensor | None:
-    return matmul(input, mat2) if are_plain(input, mat2) and input.dim() == mat2.dim() == 3 else None
+    return (
+        matmul(input, mat2) if are_plain(input, mat2) and input.dim() == mat2.dim() == 3 else None
+    )
 
 
 @functools.lru_cache(maxsize=256)
