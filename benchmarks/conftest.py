@@ -12,12 +12,13 @@ from benchmarks import machine, report
 
 _SECONDS, _LEAST_ROUNDS = 0.35, 3
 _MAIN_SUITES = ("test_ops.py", "test_steps.py", "test_hosts.py")
+_COMPILERS = ("compiled", "AOTInductor", "ONNX Runtime", "OpenVINO")  # They take minutes.
 _records = []
 
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="Add memory and the other suites.")
-    parser.addoption("--compile", action="store_true", help="Add torch.compile to the baselines.")
+    parser.addoption("--compile", action="store_true", help="Add the baselines that compile.")
     parser.addoption("--device", default="cpu", help="Such as cuda or cuda:1.")
 
 
@@ -29,7 +30,7 @@ def pytest_ignore_collect(collection_path, config):
 def pytest_collection_modifyitems(config, items):
     def is_wanted(item):
         given = item.callspec.params if item.path.parent.name == "benchmarks" else {}
-        if given.get("way") == "compiled" and not config.getoption("--compile"):
+        if given.get("way") in _COMPILERS and not config.getoption("--compile"):
             return False
         return config.getoption("--full") or given.get("backward", True)
 

@@ -18,6 +18,8 @@ Suite = dict[str, dict[str, Record]]
 
 # The suites that docs/performance.md holds. `make bench` prints them all.
 PUBLISHED = ("steps", "hosts", "scaling", "reading")
+_OURS = ("one call", "fused")
+_NAMES = {"reference": "eager", "compiled": "`torch.compile`", "by levels": "eager, by levels"}
 
 
 def _suites(records: list[Record]) -> dict[str, Suite]:
@@ -45,7 +47,7 @@ def _megabytes(record: Record | None) -> str:
 
 def _gain(ways: dict[str, Record]) -> float | None:
     """Against the fastest baseline."""
-    others = [record["seconds"] for way, record in ways.items() if way != "fused"]
+    others = [record["seconds"] for way, record in ways.items() if way not in _OURS]
     return min(others) / ways["fused"]["seconds"] if others and "fused" in ways else None
 
 
@@ -94,18 +96,30 @@ def _ops(suite: Suite) -> str:
     return markdown(list(zip(*used, strict=True)) or rows, labels=2)
 
 
+def _best_other(ways: dict[str, Record]) -> Record:
+    return min((r for way, r in ways.items() if way not in _OURS), key=lambda r: r["seconds"])
+
+
 def _steps(suite: Suite) -> str:
-    rows = [
-        ["case", "fused ms", "eager", "gain", "compiled", "gain", "share of FMA", "MB", "eager MB"]
-    ]
+    head = "case", "tsfast ms", "in your loop", "eager", "gain", "best other", "its ms", "gain"
+    rows = [[*head, "share of FMA", "MB", "eager MB"]]
     for case, ways in suite.items():
-        if (fused := ways.get("fused")) is not None:
-            row = [case, _ms(fused)]
-            for baseline in (ways.get("reference"), ways.get("compiled")):
-                row += [_ms(baseline), _times(baseline and baseline["seconds"] / fused["seconds"])]
-            limit = fused.get("limit_seconds")
-            row.append(f"{limit / fused['seconds']:.0%}" if limit else "")
-            rows.append([*row, *map(_megabytes, (fused, ways.get("reference")))])
+        if {"fused", "reference"} <= ways.keys():
+            ours, plain, best = (
+                ways.get("one call", ways["fused"]),
+                ways["reference"],
+                _best_other(ways),
+            )
+            row = [case, _ms(ours), _ms(ways["fused"]) * ("one call" in ways)]
+            row += [_ms(plain), _times(plain["seconds"] / ours["seconds"])]
+            row += [
+                _NAMES.get(best["way"], best["way"]),
+                _ms(best),
+                _times(best["seconds"] / ours["seconds"]),
+            ]
+            limit = ways["fused"].get("limit_seconds")
+            row.append(f"{limit / ours['seconds']:.0%}" if limit else "")
+            rows.append([*row, *map(_megabytes, (ours, plain))])
     return markdown(rows)
 
 
@@ -181,21 +195,20 @@ def _chart(steps: Suite, caption: str, path: Path) -> None:
     figure = Figure(figsize=(8, 1.2 + 0.45 * len(steps)), layout="constrained")
     axes = figure.subplots()
     baselines = (
-        ("reference", "eager", "#2a6fb0", -0.2),
-        ("compiled", "torch.compile", "#e0902a", 0.2),
+        (lambda ways: ways["reference"], "the plain model", "#2a6fb0", -0.2),
+        (_best_other, "the best alternative", "#e0902a", 0.2),
     )
-    for way, label, colour, shift in baselines:
-        if all(way in ways for ways in steps.values()):
-            gains = [ways[way]["seconds"] / ways["fused"]["seconds"] for ways in steps.values()]
-            places = [place + shift for place in range(len(steps))]
-            bars = axes.barh(places, gains, 0.4, color=colour, label=f"against {label}")
-            axes.bar_label(bars, list(map(_times, gains)), padding=4, fontsize=9)
+    for baseline, label, colour, shift in baselines:
+        gains = [baseline(ways)["seconds"] / ways["one call"]["seconds"] for ways in steps.values()]
+        places = [place + shift for place in range(len(steps))]
+        bars = axes.barh(places, gains, 0.4, color=colour, label=f"against {label}")
+        axes.bar_label(bars, list(map(_times, gains)), padding=4, fontsize=9)
     axes.set(xticks=[], yticks=range(len(steps)), yticklabels=list(steps))
     axes.margins(x=0.1)
     axes.invert_yaxis()
     axes.legend(frameon=False, loc="lower right")
     axes.spines[["top", "right", "bottom"]].set_visible(False)
-    figure.suptitle("A whole training step: times faster than the plain model", fontsize=11)
+    figure.suptitle("A whole training step by fused_step: times faster", fontsize=11)
     figure.supxlabel(caption, fontsize=8, color="0.4")
     figure.savefig(path, dpi=110)
 

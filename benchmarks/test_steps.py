@@ -5,9 +5,10 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 import tsfast
-from benchmarks import machine, passes, workloads
+from benchmarks import alternatives, machine, passes, workloads
 
-each_way = pytest.mark.parametrize("way", ["fused", "reference", "compiled"])
+WAYS = ["fused", "reference", "compiled"]
+INFERRED = [*workloads.MODELS][::2]
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +29,7 @@ def limit_seconds(device, case, training):
     return (3 if training else 1) * counter.get_total_flops() / machine.peak_flops(device)
 
 
-@each_way
+@pytest.mark.parametrize("way", ["one call", *WAYS])
 @pytest.mark.parametrize("case", workloads.MODELS)
 def test_training_step(case, way, timed, device):
     facts = {"limit_seconds": limit_seconds(device, case, True)} if way == "fused" else {}
@@ -37,8 +38,26 @@ def test_training_step(case, way, timed, device):
     timed(step, f"training step: {case}", way, memory=memory, seconds=1, **facts)
 
 
-@each_way
-@pytest.mark.parametrize("case", [*workloads.MODELS][::2])
+@pytest.mark.parametrize("way", alternatives.STEPS)
+def test_another_scinet(way, timed, on_cpu_only):
+    case = next(iter(workloads.MODELS))
+    model, x, y = workloads.model_and_batch("cpu", case)
+    step, forecast = alternatives.STEPS[way](model, x, y)
+    passes.assert_close([forecast], [model.eval()(x)])
+    timed(step, f"training step: {case}", way, seconds=1)
+
+
+@pytest.mark.parametrize("way", alternatives.ENGINES)
+@pytest.mark.parametrize("case", INFERRED)
+def test_another_engine(case, way, timed, on_cpu_only):
+    model, x, _ = workloads.model_and_batch("cpu", case)
+    run = alternatives.ENGINES[way](model.eval(), x[:1].clone())
+    passes.assert_close([torch.as_tensor(run())], [model(x[:1])])
+    timed(run, f"inference at batch 1: {case.rpartition(',')[0]}", way, seconds=0.5)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("case", INFERRED)
 def test_inference(case, way, timed, device):
     facts = {"limit_seconds": limit_seconds(device, case, False)} if way == "fused" else {}
     run = workloads.model_inference(device, case, way)

@@ -1,6 +1,7 @@
 """Functions to measure, made from plain arguments so that a fresh process can make them too."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -47,9 +48,11 @@ def _on(backend: str, work: Work) -> Work:
 
 
 def model_step(device: str, case: str, way: str, times: int = 1) -> Work:
-    """A user's own loop. `way` is "fused", or the plain model: "reference" or "compiled"."""
+    """`way` is "one call", or a user's own loop: "fused", or "reference" or "compiled" if plain."""
     model, x, y = model_and_batch(device, case, times)
     optimizer = torch.optim.Adam(model.parameters(), 1e-5, fused=True)
+    if way == "one call":
+        return partial(tsfast.fused_step(model, optimizer, "mse"), x, y)
     forward = torch.compile(model, dynamic=False) if way == "compiled" else model
 
     def step() -> None:

@@ -82,6 +82,25 @@ float* packing_space() {
   return space;
 }
 
+void add_floats(float* to, const float* from, Index count) {
+  for (Index i = 0; i < count; ++i) to[i] += from[i];
+}
+
+void scale_floats(float* values, float factor, Index count) {
+  for (Index i = 0; i < count; ++i) values[i] *= factor;
+}
+
+double sum_of_squares(const float* values, Index count) {
+  double sums[8] = {}, total = 0;
+  Index i = 0;
+  for (; i + 8 <= count; i += 8) {
+    for (int lane = 0; lane < 8; ++lane) sums[lane] += 1.0 * values[i + lane] * values[i + lane];
+  }
+  for (; i < count; ++i) total += 1.0 * values[i] * values[i];
+  for (const double sum : sums) total += sum;
+  return total;
+}
+
 SharedGradients::SharedGradients(List<Tensor> gradients, int threads)
     : gradients_(gradients), copies_(floats_before(gradients, nullptr), threads - 1) {}
 

@@ -42,6 +42,10 @@ class Scratch {
 constexpr Index kPackingFloats = 192 << 10;
 float* packing_space();
 
+void add_floats(float* to, const float* from, Index count);
+void scale_floats(float* values, float factor, Index count);
+double sum_of_squares(const float* values, Index count);
+
 // Gradients that all threads add to. Each thread has a copy, and the copies are summed in rank
 // order.
 class SharedGradients {

@@ -9,11 +9,13 @@ import pytest
 PEERS = {
     "S3": "s3-timeseries",
     "darts": "darts",
+    "jax": "jax",
     "matplotlib": "matplotlib",
     "neuralforecast": "neuralforecast",
     "onnx": "onnx",
     "onnxruntime": "onnxruntime",
     "onnxscript": "onnxscript",
+    "openvino": "openvino",
     "openpyxl": "openpyxl",
     "peft": "peft",
     "pyarrow": "pyarrow",

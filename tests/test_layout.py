@@ -19,7 +19,8 @@ MAY_IMPORT = {
     "nn": {*BELOW_OPS, "ops"},
     "models": {*BELOW_OPS, "ops", "nn"},
     "interop": {*BELOW_OPS, "ops", "nn", "models"},
-    "training": {*BELOW_OPS, "ops", "nn", "models", "data"},
+    "stepping": {"_runtime", "backends"},
+    "training": {*BELOW_OPS, "ops", "nn", "models", "data", "stepping"},
 }
 
 

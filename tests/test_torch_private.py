@@ -34,16 +34,15 @@ def trial(name):
     with warnings.catch_warnings(record=True, action="always") as said:
         import tsfast
         from standins.upstream import TslibTree
-        from tsfast.training.optimizer import Adam
+        from tsfast.training.loop import _new_adam
 
         torch.manual_seed(0)
         tree, x = TslibTree(2, 0), torch.randn(2, 8, 2)
         model = torch.nn.Sequential(tree, tsfast.models.AdaWaveNet(8, 4, 2, levels=1, d_model=8))
-        optimizer = Adam(tsfast.accelerate(model).eval())
-        for _ in range(2):
-            loss = model(x).square().mean()
-            loss.backward()
-            optimizer.step(1e-3)
+        optimizer = _new_adam([*tsfast.accelerate(model).eval().parameters()])
+        steps = [tsfast.fused_step(own, optimizer, "mse") for own in (model, model[1])]
+        for step in steps * 2:
+            loss = step(x, torch.zeros(2, 4, 2))
     print(name, len(said), float(loss.detach()), flush=True)
 
 for name in NAMES:

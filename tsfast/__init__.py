@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from tsfast import data, interop, models, nn, ops, reference, training
     from tsfast.backends import use_backend
     from tsfast.interop import accelerate, compare
+    from tsfast.stepping import fused_step
     from tsfast.training import fit, load
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "compare",
     "data",
     "fit",
+    "fused_step",
     "interop",
     "load",
     "models",
@@ -35,6 +37,7 @@ _HOMES = {
     "use_backend": "backends",
     "accelerate": "interop",
     "compare": "interop",
+    "fused_step": "stepping",
     "fit": "training",
     "load": "training",
 }

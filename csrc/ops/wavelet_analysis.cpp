@@ -22,7 +22,7 @@ struct Plan {
         channels(args.x.size[2]),
         levels(args.levels.count),
         threads(threads_for(call.threads, batch, 3 * Level::cycles(batch * channels, half(0)))),
-        tile(tile_size(batch, threads, kTileRows / channels)) {}
+        tile(tile_size(batch, threads, channels <= 64 ? round_up(kTileRows / channels, kLanes) : 1)) {}
 
   Index half(Index i) const { return args.x.size[1] >> (i + 1); }
   Level level(Index i) const {
@@ -89,10 +89,9 @@ void forward_tile(const Call& call, const Plan& plan, Range samples, const Kept&
   const Index steps = plan.steps_before(plan.levels), last = plan.levels - 1;
   for (Index i = 0; i < plan.levels; ++i) {
     const Level level = plan.level(i);
-    for (Index s = 0; s < samples.size(); ++s) {
-      level.forward(halves_of(kept.units[i], s * channels),
-                    kept.input(plan, i, s, samples.begin + s), {0, channels}, scratch);
-    }
+    level.forward(
+        {0, samples.size()}, [&](Index s) { return halves_of(kept.units[i], s * channels); },
+        [&](Index s) { return kept.input(plan, i, s, samples.begin + s); }, {0, channels}, scratch);
     for (int half : {kEven, kOdd}) {
       standardise(kept.units[i][half], kept.scales[i][half], rows, plan.half(i), kNormEps);
       const Tensor& output = half == kEven ? call.outputs.skips : call.outputs.details;
@@ -158,12 +157,13 @@ void backward_tile(const Call& call, const Plan& plan, Range samples, const Flow
     const Level level = plan.level(i);
     const Parameters sums[] = {Level::sums_of(own.update, shared, team),
                                Level::sums_of(own.predict, shared, team)};
-    for (Index s = 0, sample = samples.begin; sample < samples.end; ++s, ++sample) {
-      const Matrix to =
-          i ? matrix_of(grad.halves[kEven].from(s * channels)) : target_of(call.grads.x, sample);
-      level.backward(Halves::interleaved(to), halves_of(grad.halves, s * channels),
-                     kept.input(plan, i, s, sample), sums, {0, channels}, scratch);
-    }
+    const auto to = [&](Index s) {
+      return Halves::interleaved(i ? matrix_of(grad.halves[kEven].from(s * channels))
+                                   : target_of(call.grads.x, samples.begin + s));
+    };
+    level.backward(
+        {0, samples.size()}, to, [&](Index s) { return halves_of(grad.halves, s * channels); },
+        [&](Index s) { return kept.input(plan, i, s, samples.begin + s); }, sums, {0, channels}, scratch);
   }
 }
 

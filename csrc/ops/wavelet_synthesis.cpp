@@ -1,4 +1,4 @@
-// wavelet_synthesis: one sample goes through every level's merge, from the coarsest to the finest.
+// wavelet_synthesis: a tile of samples goes through every level's merge, from the coarsest on.
 //
 // All tensors are [batch, channels, time]. Forward saves each level's approximation plus its skip.
 #include "declared/wavelet_synthesis.h"
@@ -18,7 +18,8 @@ struct Plan {
         channels(args.approximation.size[1]),
         steps(args.skips.size[2]),
         levels(args.levels.count),
-        threads(threads_for(call.threads, batch, 2 * Level::cycles(batch * channels, half(0)))) {}
+        threads(threads_for(call.threads, batch, 2 * Level::cycles(batch * channels, half(0)))),
+        tile(tile_size(batch, threads, channels * steps <= 1 << 13 ? kLanes : 1)) {}
 
   Index half(Index i) const { return args.approximation.size[2] << (levels - 1 - i); }
   Index start(Index i) const { return 2 * (half(0) - half(i)); }  // Within the skips and details.
@@ -40,6 +41,7 @@ struct Plan {
   const declared::wavelet_synthesis::Arguments& args;
   const Index batch, channels, steps, levels;
   const int threads;
+  const Index tile;
 };
 
 Index saved_floats(const Call& call) { return call.args.skips.count; }
@@ -47,24 +49,28 @@ Index saved_floats(const Call& call) { return call.args.skips.count; }
 void forward(const Call& call) {
   const Plan plan(call);
   const Index channels = plan.channels, floats = channels * plan.steps, last = plan.levels - 1;
-  const Scratch rows(2 * floats, plan.threads), scratch(plan.level_floats(), plan.threads);
+  const Scratch rows(2 * plan.tile * floats, plan.threads), scratch(plan.level_floats(), plan.threads);
   parallel(plan.threads, [&](Team team) {
-    const Range mine = team.share(plan.batch);
-    for (Index sample = mine.begin; sample < mine.end; ++sample) {
-      float* const skips = rows[team.rank];
-      float* const sums = call.saved ? call.saved.data + sample * floats : skips + floats;
-      copy_matrix(plan.part(skips, 0), slice(plan.args.skips, sample), channels, plan.steps);
-      copy_matrix(plan.part(sums, last), slice(plan.args.approximation, sample), channels,
-                  plan.half(last));
-      for (Index i = last; i >= 0; --i) {
-        for (Index c = 0; c < channels; ++c) {
-          add(plan.part(sums, i).at(c, 0), plan.part(skips, i).at(c, 0), plan.half(i));
-        }
-        const Matrix to = i ? plan.part(sums, i - 1) : slice(call.outputs.y, sample);
-        plan.level(i).forward(Halves::interleaved(to), plan.input(sums, i, sample), {0, channels},
-                              scratch[team.rank]);
+    in_tiles(team, plan.batch, plan.tile, [&](Range tile) {
+      const auto skips = [&](Index s) { return rows[team.rank] + (s - tile.begin) * floats; };
+      const auto sums = [&](Index s) {
+        return call.saved ? call.saved.data + s * floats : skips(s) + plan.tile * floats;
+      };
+      for (Index s = tile.begin; s < tile.end; ++s) {
+        copy_matrix(plan.part(skips(s), 0), slice(plan.args.skips, s), channels, plan.steps);
+        copy_matrix(plan.part(sums(s), last), slice(plan.args.approximation, s), channels, plan.half(last));
       }
-    }
+      for (Index i = last; i >= 0; --i) {
+        for (Index row = 0; row < tile.size() * channels; ++row) {
+          add(plan.part(sums(tile.begin), i).at(row, 0), plan.part(skips(tile.begin), i).at(row, 0), plan.half(i));
+        }
+        const auto to = [&](Index s) {
+          return Halves::interleaved(i ? plan.part(sums(s), i - 1) : slice(call.outputs.y, s));
+        };
+        plan.level(i).forward(
+            tile, to, [&](Index s) { return plan.input(sums(s), i, s); }, {0, channels}, scratch[team.rank]);
+      }
+    });
   });
 }
 
@@ -73,29 +79,31 @@ void backward(const Call& call) {
   const Plan plan(call);
   const auto& grads = call.grads;
   const Index channels = plan.channels, floats = channels * plan.steps, last = plan.levels - 1;
-  const Scratch unwanted(floats, plan.threads), scratch(plan.level_floats(), plan.threads);
+  const Scratch unwanted(plan.tile * floats, plan.threads), scratch(plan.level_floats(), plan.threads);
   const SharedGradients shared(call.weight_grads(), plan.threads);
   parallel(plan.threads, [&](Team team) {
     shared.clear(team);
-    const Range mine = team.share(plan.batch);
-    for (Index sample = mine.begin; sample < mine.end; ++sample) {
-      float* const grad_sums =
-          grads.skips ? grads.skips.data + sample * floats : unwanted[team.rank];
+    in_tiles(team, plan.batch, plan.tile, [&](Range tile) {
+      const auto grad_sums = [&](Index s) {
+        return grads.skips ? grads.skips.data + s * floats : unwanted[team.rank] + (s - tile.begin) * floats;
+      };
       for (Index i = 0; i <= last; ++i) {
         const Parameters sums[] = {Level::sums_of(grads.levels[i].update, shared, team),
                                    Level::sums_of(grads.levels[i].predict, shared, team)};
-        const Matrix grad_detail =
-            grads.details ? plan.part(grads.details.data + sample * floats, i) : Matrix{};
-        const Matrix incoming = i ? plan.part(grad_sums, i - 1) : slice(call.outputs.y, sample);
-        plan.level(i).backward({{plan.part(grad_sums, i), grad_detail}},
-                               Halves::interleaved(incoming),
-                               plan.input(call.saved.data + sample * floats, i, sample), sums,
-                               {0, channels}, scratch[team.rank]);
+        const auto to = [&](Index s) -> Halves {
+          const Matrix detail = grads.details ? plan.part(grads.details.data + s * floats, i) : Matrix{};
+          return {{plan.part(grad_sums(s), i), detail}};
+        };
+        const auto incoming = [&](Index s) {
+          return Halves::interleaved(i ? plan.part(grad_sums(s), i - 1) : slice(call.outputs.y, s));
+        };
+        const auto input = [&](Index s) { return plan.input(call.saved.data + s * floats, i, s); };
+        plan.level(i).backward(tile, to, incoming, input, sums, {0, channels}, scratch[team.rank]);
       }
-      if (!grads.approximation) continue;
-      copy_matrix(slice(grads.approximation, sample), plan.part(grad_sums, last), channels,
-                  plan.half(last));
-    }
+      for (Index s = tile.begin; grads.approximation && s < tile.end; ++s) {
+        copy_matrix(slice(grads.approximation, s), plan.part(grad_sums(s), last), channels, plan.half(last));
+      }
+    });
     shared.add_up(team);
   });
 }

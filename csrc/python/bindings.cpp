@@ -9,6 +9,7 @@
 
 #include "declared/all.h"
 #include "python/program.h"
+#include "python/step.h"
 #include "python/tensors.h"
 #include "runtime.h"
 
@@ -157,6 +158,10 @@ PYBIND11_MODULE(_cpu, module) {
   py::class_<python::Program>(module, "Program", py::module_local())
       .def(py::init<const py::list&, std::vector<Index>>())
       .def("run", &python::Program::run);
+  using Pairs = std::vector<std::pair<Index, Index>>;
+  py::class_<python::Step>(module, "Step", py::module_local())
+      .def(py::init<const py::list&, Pairs, std::vector<Index>, Pairs, Entry>())
+      .def("run", &python::Step::run);
   py::class_<python::Watch>(module, "Watch", py::module_local())
       .def(py::init<const py::list&, const py::list&, const py::list&>())
       .def("holds", &python::Watch::holds);

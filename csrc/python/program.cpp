@@ -54,6 +54,10 @@ void Program::run(const py::list& tensors, int threads) const {
   }
 
   const py::gil_scoped_release released;
+  launch(slots, threads);
+}
+
+void Program::launch(std::vector<float*>& slots, int threads) const {
   const Scratch scratch(sizes_.back());
   slots.push_back(scratch[0]);
   std::vector<Tensor> views;

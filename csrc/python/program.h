@@ -18,6 +18,8 @@ class Program {
 
   // `tensors` are dense.
   void run(const pybind11::list& tensors, int threads) const;
+  // Without the GIL, on the memory of each slot. It appends the scratch.
+  void launch(std::vector<float*>& slots, int threads) const;
 
  private:
   struct Operand {

@@ -98,19 +98,10 @@ bool sign_tensor(PyObject* tensor, Key& key) {
   if (!describe(tensor, seen) || (seen.view.count > 0 && !seen.view.data)) return false;
   if (method(tensor, TSFAST_NAME("is_neg")).get() != Py_False) return false;
   std::int64_t words[3 + Tensor::kMaxDims] = {seen.dims, seen.dtype, seen.device};
-  bool is_contiguous = true;
-  for (Index dim = seen.dims - 1, inner = 1; dim >= 0; inner *= seen.view.size[dim--]) {
-    words[3 + dim] = seen.view.size[dim];
-    is_contiguous &= seen.view.size[dim] == 1 || seen.view.stride[dim] == inner;
-  }
-  key += is_contiguous ? 'T' : 't';
+  std::copy_n(seen.view.size, seen.dims, words + 3);
+  key += is_contiguous(seen) ? 'T' : 't';
   key.append(reinterpret_cast<const char*>(words), (3 + seen.dims) * sizeof words[0]);
   return true;
-}
-
-bool is_plain_tensor(PyObject* value) {
-  const PyObject* type = reinterpret_cast<PyObject*>(Py_TYPE(value));
-  return type == tensor_type || type == parameter_type;
 }
 
 bool is_sequence(PyObject* value) { return PyTuple_Check(value) || PyList_Check(value); }
@@ -256,6 +247,18 @@ bool describe(PyObject* tensor, Described& out) {
   out.view.count = 1;
   for (int dim = 0; dim < out.dims; ++dim) out.view.count *= out.view.size[dim];
   if (out.view.count == 0) out.view.data = nullptr;
+  return true;
+}
+
+bool is_plain_tensor(PyObject* value) {
+  const PyObject* type = reinterpret_cast<PyObject*>(Py_TYPE(value));
+  return type == tensor_type || type == parameter_type;
+}
+
+bool is_contiguous(const Described& seen) {
+  for (Index dim = seen.dims - 1, inner = 1; dim >= 0; inner *= seen.view.size[dim--]) {
+    if (seen.view.size[dim] != 1 && seen.view.stride[dim] != inner) return false;
+  }
   return true;
 }
 

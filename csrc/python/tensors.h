@@ -45,6 +45,9 @@ void know_types(PyObject* tensor, PyObject* parameter, PyObject* module, PyObjec
 // False, with a Python error set, for a tensor without strides or storage.
 bool describe(PyObject* tensor, Described& out);
 
+bool is_plain_tensor(PyObject* value);
+bool is_contiguous(const Described& seen);
+
 // Appends to `key` all that a check or a plan may depend on, and to the list `tensors` each tensor
 // or None. `value` is any nesting of tuples and lists. Returns false if it holds something else
 // than numbers, strings, ordinary tensors and modules.

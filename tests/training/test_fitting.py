@@ -9,8 +9,8 @@ import tsfast
 from tests.models.cases import SMALL
 from tests.training.cases import SERIES, quick_fit
 from tsfast.training import loop
+from tsfast.training.loop import _new_adam
 from tsfast.training.losses import crps
-from tsfast.training.optimizer import Adam
 from tsfast.training.presets import PRESETS
 from tsfast.training.settings import resolve
 from tsfast.training.trained import Finish
@@ -130,16 +130,9 @@ def test_crps_is_the_mean_over_pairs():
     )
 
 
-def test_the_optimizer_is_adam():
-    ours, theirs, x = torch.nn.Linear(3, 2), torch.nn.Linear(3, 2), torch.randn(5, 3)
-    theirs.load_state_dict(ours.state_dict())
-    mine, standard = Adam(ours), torch.optim.Adam(theirs.parameters(), lr=0.1)
-    for _ in range(4):
-        standard.zero_grad()
-        (ours(x).square().sum() + theirs(x).square().sum()).backward()
-        mine.step(0.1)
-        standard.step()
-    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+def test_the_optimizer_is_what_the_constructor_makes():
+    parameters = [*torch.nn.Linear(3, 2).parameters()]
+    assert _new_adam(parameters).param_groups == torch.optim.Adam(parameters).param_groups
 
 
 def test_scinet_reaches_its_accuracy_on_etth1(shared):

@@ -7,13 +7,13 @@ runs its reference, after one warning.
 import pkgutil
 import sys
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from types import FunctionType
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
-from torch.optim.adam import adam
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -41,12 +41,6 @@ def _mapped(kind: type, function: Callable[[Any], Any], value: Any) -> Any:
     return function(value) if isinstance(value, kind) else value
 
 
-def _adam(
-    weights: Any, grads: Any, means: Any, squares: Any, _: Any, steps: Any, **rest: Any
-) -> None:
-    adam(weights, grads, means, squares, [], [step - 1 for step in steps], **rest)
-
-
 # What Inductor's code allocates with. It takes a fifth of the time of the stand-in.
 empty_on_cpu = _found(
     "_C._dynamo.guards._empty_strided_cpu",
@@ -64,7 +58,6 @@ precision_of = _found(
 unknown_size = _found(
     "_library.fake_impl.allocate_size", lambda _: torch.library.get_ctx().new_dynamic_size()
 )
-fused_adam = _found("_fused_adam_", _adam)
 tree_leaves = _found("utils._pytree.tree_leaves", _leaves)
 tree_map_only = _found("utils._pytree.tree_map_only", _mapped)
 CustomNode = _found("autograd.function.BackwardCFunction", torch.autograd.function.FunctionCtx)
@@ -97,6 +90,7 @@ HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_p
 COMPILED_CALL = "_compiled_call_impl"  # `Module.compile` sets it.
 PLAIN_CALL = "_call_impl"  # What a call does without that.
 GATHER_GROUP = "_init_group"  # A method of Adam. Without it, PyTorch's own update runs.
+_tensor_hooks = attrgetter("_backward_hooks"), attrgetter("_post_accumulate_grad_hooks")
 _GLOBAL_HOOKS = [_found(f"nn.modules.module._global{name}", {}, is_needed=True) for name in HOOKS]
 _checkpoint = _found("utils.checkpoint._CheckpointFrame.__init__.__code__.co_names", ())
 for _name, _holder in [
@@ -162,6 +156,38 @@ def has_global_hooks() -> bool:
 
 def has_hooks(module: nn.Module) -> bool:
     return any([len(getattr(module, name)) for name in HOOKS])  # noqa: C419 (For torch.compile.)
+
+
+def any_has_hooks(tensors: list[Tensor]) -> bool:
+    try:
+        return any(map(_tensor_hooks[0], tensors)) or any(map(_tensor_hooks[1], tensors))
+    except AttributeError:
+        return True
+
+
+def step_hooks(optimizer: Any) -> list[Any]:
+    """Its own and the global ones. It holds None where they cannot be found."""
+    home = sys.modules["torch.optim.optimizer"]
+    tables = [
+        getattr(owner, f"{prefix}_{when}_hooks", {0: None})
+        for owner, prefix in ((optimizer, "_optimizer_step"), (home, "_global_optimizer"))
+        for when in ("pre", "post")
+    ]
+    return [hook for table in tables for hook in table.values()]
+
+
+def has_own_step(optimizer: Any) -> bool:
+    """Other than a scheduler's wrapper, which does no more than `note_step`."""
+    own = vars(optimizer).get("step")
+    if own is None:
+        return False
+    is_plain = getattr(own, "__wrapped__", None) is type(optimizer).step
+    return not (is_plain and hasattr(own, "_wrapped_by_lr_sched"))
+
+
+def note_step(optimizer: Any) -> None:
+    """Without it, a scheduler warns that it has run before the optimizer."""
+    optimizer._opt_called = True
 
 
 def children(module: Any) -> dict[str, Any]:

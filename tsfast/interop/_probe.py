@@ -15,11 +15,12 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import backends
+from tsfast._runtime import optimizers
 from tsfast._runtime.code import Code
 from tsfast._runtime.gate import global_interception, interception
 from tsfast._runtime.op import apart
 from tsfast._runtime.torch_private import buffers, constant_while_compiling, has_hooks
-from tsfast.interop import _optimizers, _watching
+from tsfast.interop import _watching
 from tsfast.interop._adapter import Adapter, Mismatch, all_parts, require
 from tsfast.interop._calls import Arguments, Layouts, reordered
 from tsfast.interop._fingerprint import Fingerprint, fingerprint, is_comparable
@@ -179,7 +180,7 @@ def copied(module: nn.Module, stand_ins: dict[int, Any] | None = None) -> Any:
         if isinstance(value, Tensor) and not value.is_leaf
     }
     twin = copy.deepcopy(module, kept | (stand_ins or {}))
-    _optimizers.forget(twin)
+    optimizers.forget(twin)
     for part in all_parts(twin):
         unswap(part)
         detach(part)

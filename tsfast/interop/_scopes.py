@@ -29,7 +29,7 @@ from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
 from tsfast import backends
-from tsfast._runtime import torch_private
+from tsfast._runtime import optimizers, torch_private
 from tsfast._runtime.gate import Transparent
 from tsfast._runtime.signatures import is_traced
 from tsfast._runtime.torch_private import (
@@ -38,7 +38,6 @@ from tsfast._runtime.torch_private import (
     count_function_modes,
     frame_compiler,
 )
-from tsfast.interop import _optimizers
 from tsfast.interop._adapter import all_parts, parts_of
 from tsfast.interop._operators import LAYERS, RULES
 from tsfast.interop._operators.common import forced
@@ -134,8 +133,8 @@ class Scope(Transparent):
         module = self.module()
         if (twin := memo.get(id(module))) is None:
             return None
-        if _optimizers.is_watched(module):
-            _optimizers.watch(twin)
+        if optimizers.is_watched(module):
+            optimizers.watch(twin)
         return Scope(twin, memo.setdefault(id(self.counts), collections.Counter()), self.is_kept)
 
     def __reduce__(self) -> tuple[Any, ...]:

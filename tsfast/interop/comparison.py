@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from tsfast._runtime.optimizers import fuse
 from tsfast._runtime.torch_private import tree_leaves, tree_map_only
 from tsfast.interop import _holders, _scopes
-from tsfast.interop._optimizers import fuse
 from tsfast.interop._probe import copied
 from tsfast.interop.swapping import Swap, swap_all
 

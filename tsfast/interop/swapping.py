@@ -14,8 +14,9 @@ from torch import nn
 from torch.optim import Optimizer
 
 from tsfast import backends
+from tsfast._runtime import optimizers
 from tsfast._runtime.torch_private import lacking
-from tsfast.interop import _holders, _native, _optimizers, _scopes
+from tsfast.interop import _holders, _native, _scopes
 from tsfast.interop._adapter import Adapter, all_parts, joined, parts_of
 from tsfast.interop._classes import _blank, swap  # noqa: F401 (Pickles name `_blank` here.)
 from tsfast.interop._decompositions import Decomposition, MeanOfDecompositions
@@ -173,7 +174,7 @@ def accelerate(
         is_held = network is not model or hasattr(network, "configure_optimizers")
         done = (_accelerate_held if is_held else swap_all)(network, learn_order)
         if optimizer is not None:
-            for reason in _optimizers.fuse(optimizer, network):
+            for reason in optimizers.fuse(optimizer, network):
                 _log.warning(f"tsfast.accelerate: {reason}")
             for part in all_parts(network):
                 if GUARD in vars(part):
@@ -183,7 +184,7 @@ def accelerate(
 
 
 def _accelerate_held(network: nn.Module, learn_order: bool | None) -> list[tuple[Swap, int]]:
-    _optimizers.watch(network)
+    optimizers.watch(network)
     return swap_all(network, learn_order)
 
 
@@ -227,7 +228,7 @@ def explain(model: Any) -> list[Swap]:
 
 
 def _lacks_optimizer(network: nn.Module) -> bool:
-    if _optimizers.is_watched(network) or any(HAS_OPTIMIZER in vars(m) for m in all_parts(network)):
+    if optimizers.is_watched(network) or any(HAS_OPTIMIZER in vars(m) for m in all_parts(network)):
         return False
     return any(parameter.requires_grad for parameter in network.parameters())
 
@@ -235,7 +236,7 @@ def _lacks_optimizer(network: nn.Module) -> bool:
 def restore(model: Model) -> Model:
     """Undo `accelerate`, in place, and return the model. An optimizer stays fused."""
     for network in _holders.networks_of(model).values():
-        _optimizers.forget(network)
+        optimizers.forget(network)
         for part in all_parts(network):
             unswap(part)
             detach(part)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from tsfast._runtime.fused import FusedOp
 from tsfast._runtime.kernels import Buffer
 from tsfast._runtime.op import Probe
 from tsfast._runtime.signatures import per_signature
+from tsfast._runtime.tracing import is_compiling
 from tsfast.declarations.cholesky_sample import Arguments, Path
 from tsfast.reference.cholesky_sample import draws_with_jitter, jitter_for, report_failures
 
@@ -165,8 +167,9 @@ def _check_covariance(
 
 def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
     try:
-        return tuple(torch.broadcast_shapes(*shapes))
-    except RuntimeError:
+        # PyTorch's takes symbols, but its first call imports SymPy, which takes a second.
+        return tuple((torch if is_compiling() else np).broadcast_shapes(*shapes))
+    except (RuntimeError, ValueError):
         return None
 
 

@@ -4,7 +4,7 @@ import contextlib
 import importlib
 import os
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -38,7 +38,7 @@ class Team:
         dist.all_gather(parts, raw)
         return np.sum([part.cpu().numpy().view(own.dtype) for part in parts], axis=0)
 
-    def wrap(self, module: nn.Module) -> Callable[..., Tensor]:
+    def wrap(self, module: nn.Module) -> nn.Module:
         """The result works until the team parts."""
         if self.size == 1:
             return module

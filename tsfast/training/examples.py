@@ -51,6 +51,7 @@ class Examples:
             self.targets = self.targets[:, -1:]
             self.observed = None if self.observed is None else self.observed[:, -1:]
         self.calendar = None
+        self._gaps: tuple[int | None, int, Tensor] = None, 0, values[:0]
         if settings.settings.get("calendar"):
             features = torch.from_numpy(calendar_features(frame.index)).to(device)
             self.calendar = windows(features, history + horizon)
@@ -69,6 +70,16 @@ class Examples:
             x = x * extras["mask"]
         return Batch(x, extras, target, scored, starts)
 
+    def prepare(self, seed: int) -> tuple[int, Tensor]:
+        """The length of an extended gap, and where each window's begins. They come from the host."""
+        if self.settings.mask == "extended" and self._gaps[0] != seed:
+            count, length, _ = self.inputs.shape
+            gap = max(round(self.settings.mask_rate * length), 1)
+            generator = torch.Generator().manual_seed(seed)
+            begins = torch.randint(length - gap + 1, (count,), generator=generator)
+            self._gaps = seed, gap, begins.to(self.device)
+        return self._gaps[1:]
+
     def _shown(self, starts: Tensor, seed: int) -> Tensor:
         """A function of the seed and the window alone, whatever the batch or the process."""
         _, length, channels = self.inputs.shape
@@ -76,7 +87,6 @@ class Examples:
         rate, starts = self.settings.mask_rate, starts[:, None, None]
         if self.settings.mask == "random":
             return keep_mask(seed, starts, torch.arange(channels, device=self.device), steps, rate)
-        gap, generator = max(round(rate * length), 1), torch.Generator().manual_seed(seed)
-        begins = torch.randint(length - gap + 1, (len(self.inputs),), generator=generator)
-        begin = begins.to(self.device)[starts]
+        gap, begins = self.prepare(seed)
+        begin = begins[starts]
         return ((steps < begin) | (steps >= begin + gap)).expand(-1, -1, channels)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from tsfast.training.examples import Examples
+from tsfast.training.losses import in_order
 from tsfast.training.network import Network
 
 MISS_RATE = 0.1
@@ -28,9 +29,9 @@ _GAIN = 0.7
 _FACTORS = np.geomspace(1 / 16, 64, 161)
 
 
-def quantiles(draws: Tensor, levels: list[float]) -> list[Tensor]:
+def quantiles(draws: Tensor, levels: list[float], ordered: Tensor | None = None) -> list[Tensor]:
     """Over axis 1. The k-th of n sorted draws stands at k / (n + 1), so coverage has no bias."""
-    ordered, count = draws.movedim(1, -1).contiguous().sort().values, draws.shape[1]
+    ordered, count = in_order(draws) if ordered is None else ordered, draws.shape[1]
     places = [min(max(level * (count + 1) - 1, 0), count - 1) for level in levels]
     return [
         ordered[..., int(place)].lerp(ordered[..., min(int(place) + 1, count - 1)], place % 1)

@@ -1,29 +1,33 @@
 """Epochs of training, with early stopping on validation."""
 
 import contextlib
+import inspect
 import logging
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Adam
 
 from tsfast.data.splits import Parts
-from tsfast.models import SCACD
+from tsfast.models import SCACD, SCINet
+from tsfast.stepping import fused_step
 from tsfast.training.distributed import Team
 from tsfast.training.examples import Examples
 from tsfast.training.metrics import score
 from tsfast.training.network import Network
-from tsfast.training.optimizer import Adam
 
 Progress = Callable[[int, int, int], None]
 
 _VALIDATION_DRAWS = 8
 _CALIBRATION_WINDOWS = 256
+_MOMENTS = {"mean": "exp_avg", "square": "exp_avg_sq"}  # Their names in a checkpoint, and in Adam.
 _log = logging.getLogger("tsfast")
 
 
@@ -49,13 +53,28 @@ class Trainer:
     ) -> None:
         self.network, self.examples, self.parts, self.team = network, examples, parts, team
         self.settings = examples.settings
-        self.optimizer = Adam(network)
+        self._trained = {name: p for name, p in network.named_parameters() if p.requires_grad}
+        self.optimizer = _new_adam([*self._trained.values()])
         self.history = History()
         self.best: dict[str, Tensor] = {}
         self.season = season = season if season <= self.settings.seq_len else 1
         if network.steadying is not None:
             network.steadying.fit_linear(examples, parts, season, lambda b: network.chosen(b.x))
-        self._loss = team.wrap(network)
+        self._forecaster = self._plain_forecaster()
+        if self._forecaster is None:
+            self._step = fused_step(team.wrap(network), self.optimizer, torch.mul)
+        else:
+            self._step = fused_step(self._forecaster, self.optimizer, network.loss)
+
+    def _plain_forecaster(self) -> nn.Module | None:
+        """What maps a batch's input to its target, if the loss is just the mean of those errors."""
+        network, examples, model = self.network, self.examples, self.network.model
+        has_extras = examples.calendar is not None or self.settings.task == "impute"
+        is_partial = network.targets or examples.observed is not None
+        has_stacks = isinstance(model, SCINet) and len(model.trees) > 1
+        if has_extras or is_partial or has_stacks or network.loss == "crps" or self.team.size > 1:
+            return None
+        return model if network.s3 is None else nn.Sequential(network.s3, model)
 
     @property
     def finished(self) -> bool:
@@ -66,14 +85,14 @@ class Trainer:
     def step(self, starts: Tensor, lr: float, mask_seed: int = 0) -> Tensor:
         """One update from the whole team's windows. Returns this process's share of the loss."""
         batch = self.examples.batch(self.team.share(starts), mask_seed)
+        self.optimizer.param_groups[0]["lr"] = lr
+        if self._forecaster is not None:
+            return self._step(batch.x, batch.target)
         count: Tensor | int = len(starts) * math.prod(batch.target.shape[1:])
         if batch.scored is not None:
             count = self.team.total(batch.scored.sum()).clamp(min=1)
-        loss = self._loss(batch) / count
         # DDP averages the gradients, and these shares are to be added.
-        (loss if self.team.size == 1 else loss * self.team.size).backward()
-        self.optimizer.step(lr)
-        return loss.detach()
+        return self._step(batch, self.team.size / count) / self.team.size
 
     def run_epoch(self, progress: Progress | None = None) -> None:
         settings, history, began = self.settings, self.history, time.perf_counter()
@@ -84,6 +103,7 @@ class Trainer:
         seed_generators(seed + 1 + self.team.rank, self.team.device)
         lr, losses = settings.lr * settings.lr_decay ** (epoch - 1), []
         self.network.train()
+        self.examples.prepare(seed)
         for starts in chunks:
             losses.append(self.step(starts, lr, seed))
             if progress is not None:
@@ -98,9 +118,12 @@ class Trainer:
         history.validation.append(scores[metric] if math.isfinite(scores[metric]) else None)
         if history.best_epoch == epoch:
             self._steady()
-            self.best = {name: t.clone() for name, t in self.network.state_dict().items()}
-            if settings.loss == "crps":
-                self.best["model.spread"] = self._calibrated_spread()
+            earlier, self.best = self.best, _copied(self.network)
+            if settings.loss == "crps":  # A rough one, for a run that is stopped before its end.
+                spread = earlier.get("model.spread")
+                self.best["model.spread"] = self._calibrated_spread(1) if spread is None else spread
+        if settings.loss == "crps" and self.finished and self.best:
+            self.calibrate()
         if self.team.rank == 0:
             _log.info(
                 f"epoch {epoch}: training {settings.loss} {loss:.4f}, validation {metric} "
@@ -118,7 +141,14 @@ class Trainer:
                 lambda batch: (network.chosen(batch.x), network.unsteadied(batch.x, batch.extras)),
             )
 
-    def _calibrated_spread(self) -> Tensor:
+    def calibrate(self) -> None:
+        """Sets the best weights' spread."""
+        latest = _copied(self.network)
+        self.network.load_state_dict(self.best | {"model.spread": latest["model.spread"]})
+        self.best["model.spread"] = self._calibrated_spread(3)
+        self.network.load_state_dict(latest)
+
+    def _calibrated_spread(self, rounds: int) -> Tensor:
         """The factor on the noise with which 90% intervals cover 90% of the validation targets.
 
         Training leaves them too narrow, because it fits the errors on windows that it has seen.
@@ -126,7 +156,7 @@ class Trainer:
         model, starts, normal = self.network.model, self.parts.validation, NormalDist()
         assert isinstance(model, SCACD)
         starts = starts[:: len(starts) // _CALIBRATION_WINDOWS + 1]
-        for _ in range(3):
+        for _ in range(rounds):
             coverage = score(self.network, self.examples, starts, self.team)["coverage_90"]
             reached = normal.inv_cdf((1 + min(max(coverage, 0.5), 0.99)) / 2)
             model.spread *= normal.inv_cdf(0.95) / reached
@@ -136,7 +166,8 @@ class Trainer:
 
     def state_dict(self) -> dict[str, Tensor]:
         """What resuming needs besides the best weights and the history."""
-        owners = {"network": self.network.state_dict(), "adam": self.optimizer.state_dict()}
+        owners = {"network": self.network.state_dict(), "adam": self._moments()}
+        owners["adam"]["steps"] = next(iter(self.optimizer.state.values()))["step"]
         return {f"{owner}/{k}": t for owner, state in owners.items() for k, t in state.items()}
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
@@ -144,7 +175,35 @@ class Trainer:
             return {k.removeprefix(owner): t for k, t in state.items() if k.startswith(owner)}
 
         self.network.load_state_dict(of("network/"))
-        self.optimizer.load_state_dict(of("adam/"))
+        stored = of("adam/")
+        for name, moment in self._moments().items():
+            moment.copy_(stored[name])
+        for own in self.optimizer.state.values():
+            own["step"].copy_(stored["steps"])
+
+    def _moments(self) -> dict[str, Tensor]:
+        return {
+            f"{stored}.{name}": self.optimizer.state[parameter][key]
+            for name, parameter in self._trained.items()
+            for stored, key in _MOMENTS.items()
+        }
+
+
+def _new_adam(parameters: list[nn.Parameter]) -> Adam:
+    """As unpickling makes one. The constructor imports PyTorch's compiler, which takes seconds."""
+    options = inspect.signature(Adam).parameters.values()
+    defaults = {option.name: option.default for option in options if option.name != "params"}
+    state: dict[Tensor, dict[str, Tensor]] = defaultdict(dict)
+    for parameter in parameters:
+        state[parameter] = {name: torch.zeros_like(parameter) for name in _MOMENTS.values()}
+        state[parameter]["step"] = torch.zeros(())
+    optimizer, groups = Adam.__new__(Adam), [{**defaults, "params": parameters}]
+    optimizer.__setstate__({"defaults": defaults, "state": state, "param_groups": groups})
+    return optimizer
+
+
+def _copied(network: nn.Module) -> dict[str, Tensor]:
+    return {name: tensor.clone() for name, tensor in network.state_dict().items()}
 
 
 def seed_generators(seed: int, device: torch.device) -> None:

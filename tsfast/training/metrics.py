@@ -12,7 +12,7 @@ from tsfast.nn.interpolation import fill_linearly, upsample_linearly
 from tsfast.training.distributed import Team
 from tsfast.training.examples import Batch, Examples, doubles
 from tsfast.training.intervals import factors_for, quantiles, widened
-from tsfast.training.losses import crps
+from tsfast.training.losses import crps, in_order
 from tsfast.training.network import Network
 from tsfast.training.settings import Settings
 
@@ -109,8 +109,9 @@ def score(
             if factors is not None:
                 drawn = widened(drawn, factors[(batch.starts - starts.start) // starts.step])
             drawn = floored(drawn, floor)
-            low, high = quantiles(drawn, [0.05, 0.95])
-            named["crps"] = crps(drawn, batch.target)
+            ordered = in_order(drawn)
+            low, high = quantiles(drawn, [0.05, 0.95], ordered)
+            named["crps"] = crps(drawn, batch.target, ordered)
             named["coverage_90"] = ((low <= batch.target) & (batch.target <= high)).float()
         return named
 

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -19,6 +20,8 @@ _LOSSES = {"l1": F.l1_loss, "mse": F.mse_loss}
 class Network(nn.Module):
     """Calling it gives the loss, because that is the call that DDP follows."""
 
+    places: Tensor
+
     def __init__(self, settings: Settings, columns: list[str]) -> None:
         super().__init__()
         own, seq_len, pred_len = dict(settings.settings), settings.seq_len, settings.pred_len
@@ -32,6 +35,7 @@ class Network(nn.Module):
             self.s3 = S3(segments_per_layer=settings.s3, learn_order=not settings.s3_frozen)
         self.loss = settings.loss
         self.targets = [columns.index(name) for name in settings.target]
+        self.register_buffer("places", torch.tensor(self.targets, dtype=torch.int64), False)
         self.steadying = None
         if settings.steady:
             steps = 1 if own.get("single_step") else pred_len
@@ -40,7 +44,15 @@ class Network(nn.Module):
             raise ValueError(f"the loss crps needs at least 2 draws; got {own['draws']}")
 
     def chosen(self, y: Tensor) -> Tensor:
-        return y[..., self.targets] if self.targets else y
+        return y.index_select(-1, self._places(y)) if self.targets else y
+
+    def _places(self, y: Tensor) -> Tensor:
+        """A list as an index would be copied from the host on each step. Older pickles have no other."""
+        return (
+            self.places
+            if hasattr(self, "places")
+            else y.new_tensor(self.targets, dtype=torch.int64)
+        )
 
     def _shuffled(self, x: Tensor) -> Tensor:
         return x if self.s3 is None else self.s3(x)

@@ -33,6 +33,17 @@ TSFAST_INLINE Vec correlate(const float* weight, Index taps, const float* row, V
   return even + odd;
 }
 
+// Calls body(position in the padding, the step that it reflects).
+template <class Body>
+TSFAST_INLINE void for_each_pad(Index taps, Index length, const Body& body) {
+  const Index left = taps / 2, period = std::max<Index>(1, 2 * (length - 1));
+  for (Index i = 0; i < taps - 1; ++i) {
+    const Index pad = i < left ? i - left : length + i - left, distance = std::abs(pad);
+    const Index phase = distance < period ? distance : distance % period;
+    body(pad, phase < length ? phase : period - phase);
+  }
+}
+
 class Filter {
  public:
   // What the forward pass leaves for the backward pass: three buffers of rows.
@@ -58,7 +69,7 @@ class Filter {
   // target += sign * filter(source). With kKeeps, `backward` may follow.
   template <bool kKeeps>
   void forward(Rows source, Rows target) {
-    for_each_pad([&](Index pad, Index step) {
+    for_each_pad(taps_, length_, [&](Index pad, Index step) {
       for (Index c = 0; c < count_; ++c) source[c][pad] = source[c][step];
     });
     switch (kind_) {
@@ -97,17 +108,6 @@ class Filter {
   }
 
  private:
-  // Calls body(position in the padding, the step that it reflects).
-  template <class Body>
-  void for_each_pad(const Body& body) const {
-    const Index period = std::max<Index>(1, 2 * (length_ - 1));
-    for (Index i = 0; i < taps_ - 1; ++i) {
-      const Index pad = i < left_ ? i - left_ : length_ + i - left_;
-      const Index phase = std::abs(pad) % period;
-      body(pad, phase < length_ ? phase : period - phase);
-    }
-  }
-
   TSFAST_INLINE Vec convolved(Index map, const float* row) const {
     const Vec bias = parameters_.bias ? splat(parameters_.bias[map]) : Vec{};
     return correlate<1>(parameters_.weight + map * taps_, taps_, row - left_, bias);
@@ -274,7 +274,7 @@ class Filter {
       for (Index p = 0; p < length_; p += kLanes)
         add_to(grad_source[c] + p, load(outputs_[c] + left_ + p));
     }
-    for_each_pad([&](Index pad, Index step) {
+    for_each_pad(taps_, length_, [&](Index pad, Index step) {
       for (Index c = 0; c < count_; ++c) grad_source[c][step] += outputs_[c][left_ + pad];
     });
   }

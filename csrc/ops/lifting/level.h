@@ -1,11 +1,11 @@
-// One level of lifting on some channels of one sample.
+// One level of lifting on some channels of some samples.
 //
 // Both directions and both orders are the same two steps on the even and the odd half: one half
 // takes a filter of the other, and then the other takes a filter of the result. The backward pass
 // runs them again, which costs less than fetching their activations from memory.
 #pragma once
 
-#include "ops/lifting/filter.h"
+#include "ops/lifting/lanes.h"
 
 namespace tsfast::TSFAST_ISA::lifting {
 
@@ -32,19 +32,70 @@ class Level {
         merges_(merges),
         first_(merges == update_first ? kOdd : kEven),
         length_(length),
-        margin_(round_up(std::max(predict.weight.size[2], update.weight.size[2]), kLanes)),
+        taps_(std::max(predict.weight.size[2], update.weight.size[2])),
+        margin_(round_up(taps_, kLanes)),
         stride_(padded_row(length + 2 * margin_)) {}
 
   // A layer norm ties all of a sample's channels together.
   bool ties_channels() const {
     return filters_[kEven]->kind == Kind::kNormalised || filters_[kOdd]->kind == Kind::kNormalised;
   }
+  // Whether so many samples are faster with one in each lane.
+  bool takes_lanes(Index samples, Index channels) const {
+    const Index vectors = ceil_div(length_, kLanes);
+    return channels * length_ <= 1024 && samples * (vectors + 2) > length_ + 3;
+  }
   Index scratch_floats(Index channels) const {
-    return (5 + 2 * Filter::kBuffers) * channels * stride_;
+    const Index by_lanes = takes_lanes(kLanes, channels) ? Lanes{*this, {0, channels}}.floats() : 0;
+    return std::max((5 + 2 * Filter::kBuffers) * channels * stride_, by_lanes);
   }
   static double cycles(double series, Index length) {
     return 140 * series * ceil_div(length, kLanes);
   }
+
+  // `to` and `from` give a sample's `Halves`, which are evenly spaced.
+  template <class To, class From>
+  void forward(Range samples, const To& to, const From& from, Range channels, float* scratch) const {
+    in_groups(samples, channels, [&](Index s) { forward(to(s), from(s), channels, scratch); },
+              [&](Range group) {
+                const Lanes lanes{*this, channels, reinterpret_cast<Vec*>(scratch), group.size()};
+                lanes.forward(Group(to, group), Group(from, group));
+              });
+  }
+
+  // `grads` are this thread's sums for the update and the predict filter, by the half they change.
+  template <class GradFrom, class GradTo, class From>
+  void backward(Range samples, const GradFrom& grad_from, const GradTo& grad_to, const From& from,
+                const Parameters (&grads)[2], Range channels, float* scratch) const {
+    in_groups(samples, channels,
+              [&](Index s) { backward(grad_from(s), grad_to(s), from(s), grads, channels, scratch); },
+              [&](Range group) {
+                const Lanes lanes{*this, channels, reinterpret_cast<Vec*>(scratch), group.size()};
+                lanes.backward(Group(grad_from, group), Group(grad_to, group), Group(from, group), grads);
+              });
+  }
+
+  static Parameters sums_of(const Declared& grads, const SharedGradients& shared, Team team) {
+    return {shared.of(grads.weight, team), shared.of(grads.bias, team),
+            shared.of(grads.second_weight, team), shared.of(grads.second_bias, team)};
+  }
+
+ private:
+  template <class One, class Several>
+  void in_groups(Range samples, Range channels, const One& one, const Several& several) const {
+    for (Index s = samples.begin; s < samples.end;) {
+      const Index count = std::min<Index>(kLanes, samples.end - s);
+      const bool is_group = count > 1 && takes_lanes(count, channels.size());
+      is_group ? several(Range{s, s + count}) : one(s);
+      s += is_group ? count : 1;
+    }
+  }
+
+  Parameters parameters_of(int target) const {
+    const Declared& own = *filters_[target];
+    return {own.weight.data, own.bias.data, own.second_weight.data, own.second_bias.data};
+  }
+  float sign_of(int target) const { return (target == kOdd) == merges_ ? 1.0f : -1.0f; }
 
   void forward(Halves to, Halves from, Range channels, float* scratch) const {
     const Work work{*this, channels, scratch};
@@ -55,7 +106,6 @@ class Level {
     work.write(to, 0);
   }
 
-  // `grads` are this thread's sums for the update and the predict filter, by the half they change.
   void backward(Halves grad_from, Halves grad_to, Halves from, const Parameters (&grads)[2],
                 Range channels, float* scratch) const {
     constexpr int kGrads = 2, kUnused = 4;
@@ -75,12 +125,91 @@ class Level {
     work.write(grad_from, kGrads);
   }
 
-  static Parameters sums_of(const Declared& grads, const SharedGradients& shared, Team team) {
-    return {shared.of(grads.weight, team), shared.of(grads.bias, team),
-            shared.of(grads.second_weight, team), shared.of(grads.second_bias, team)};
-  }
+  // The first sample's halves, and how far on the next one's are.
+  struct Group {
+    template <class Of>
+    Group(const Of& of, Range samples) : first(of(samples.begin)) {
+      for (int half : {kEven, kOdd}) {
+        strides[half] = of(samples.begin + 1).of[half].data - first.of[half].data;
+      }
+    }
 
- private:
+    Halves first;
+    Index strides[2];
+  };
+
+  struct Lanes {
+    const Level& level;
+    Range channels;
+    Vec* scratch = nullptr;
+    Index samples = 0;
+
+    // The sums over taps read seven at a time.
+    Index stride() const { return 2 * (level.length_ + level.taps_ + 7) + 1; }
+    Index buffers() const { return Filter::kBuffers * channels.size() * level.length_; }
+    Index floats() const { return kLanes * (2 * (channels.size() + 1) * stride() + 2 * buffers()); }
+
+    // Of the values, or of their gradients.
+    LaneHalf half(int which, bool is_gradient = false) const {
+      const Index start = is_gradient * channels.size() * stride() + level.taps_ / 2 * 2;
+      return {scratch + start + which, stride()};
+    }
+
+    LaneFilter filter(int target, int number) const {
+      Vec* const memory = scratch + 2 * channels.size() * stride();
+      const Declared& own = *level.filters_[target];
+      return LaneFilter(own.kind, level.parameters_of(target), own.weight.size[2], level.length_,
+                        channels, level.sign_of(target), memory + number * buffers(), memory + 2 * buffers());
+    }
+
+    // Each copy goes along whichever axis is adjacent in the caller's memory.
+    void move(const Group& group, bool is_gradient, bool reads) const {
+      const Matrix even = group.first.of[kEven], odd = group.first.of[kOdd];
+      const bool are_one = even.data && even.column_stride == 2 && odd.data == even.data + 1 &&
+                           odd.row_stride == even.row_stride && odd.column_stride == 2 &&
+                           group.strides[kEven] == group.strides[kOdd];
+      for (int which = 0; which < 2 - are_one; ++which) {
+        if (!group.first.of[which].data) continue;
+        Matrix outer = group.first.of[which].from(channels.begin, 0);
+        Matrix inner{reinterpret_cast<float*>(half(which, is_gradient).data), stride() * kLanes, 2 * kLanes};
+        Index lines = channels.size(), count = level.length_;
+        if (are_one) outer.column_stride = 1, inner.column_stride = kLanes, count *= 2;
+        if (outer.column_stride != 1 && outer.row_stride == 1) {
+          outer = outer.transposed(), inner = inner.transposed(), std::swap(lines, count);
+        }
+        for (Index line = 0; line < lines; ++line) {
+          const Matrix theirs{outer.at(line, 0), outer.column_stride, group.strides[which]};
+          const Matrix ours{inner.at(line, 0), inner.column_stride, 1};
+          for (Index i = 0; reads && samples < kLanes && i < count; ++i) store(ours.at(i, 0), Vec{});
+          reads ? copy_matrix(ours, theirs, count, samples) : copy_matrix(theirs, ours, count, samples);
+        }
+      }
+    }
+
+    void forward(const Group& to, const Group& from) const {
+      const int first = level.first_, second = 1 - first;
+      move(from, false, true);
+      filter(first, 0).forward(half(second), half(first));
+      filter(second, 0).forward(half(first), half(second));
+      move(to, false, false);
+    }
+
+    void backward(const Group& grad_from, const Group& grad_to, const Group& from,
+                  const Parameters (&grads)[2]) const {
+      const int first = level.first_, second = 1 - first;
+      LaneFilter early = filter(first, 0), late = filter(second, 1);
+      move(from, false, true);
+      early.forward(half(second), half(first));
+      late.forward(half(first), {});
+      move(grad_to, true, true);
+      late.backward(half(first), half(second, true), half(first, true), grads[second]);
+      const bool is_wanted = grad_from.first.of[second].data;
+      early.backward(half(second), half(first, true), is_wanted ? half(second, true) : LaneHalf{},
+                     grads[first]);
+      move(grad_from, true, false);
+    }
+  };
+
   struct Work {
     const Level& level;
     Range channels;
@@ -92,10 +221,8 @@ class Level {
 
     Filter filter(int target, int first_buffer) const {
       const Declared& own = *level.filters_[target];
-      return Filter(own.kind,
-                    {own.weight.data, own.bias.data, own.second_weight.data, own.second_bias.data},
-                    own.weight.size[2], level.length_, channels,
-                    (target == kOdd) == level.merges_ ? 1.0f : -1.0f, buffer(first_buffer));
+      return Filter(own.kind, level.parameters_of(target), own.weight.size[2], level.length_,
+                    channels, level.sign_of(target), buffer(first_buffer));
     }
 
     void read(const Halves& from, int first_buffer) const {
@@ -117,7 +244,7 @@ class Level {
   const Declared* const filters_[2];  // By the half that each changes.
   const bool merges_;
   const int first_;  // The half that changes first.
-  const Index length_, margin_, stride_;
+  const Index length_, taps_, margin_, stride_;
 };
 
 // A sample of a [batch, time, channels] tensor as [channel][time], for reading and for writing.

@@ -1,4 +1,4 @@
-// lifting: one level of split or of merge, a few channels of one sample at a time.
+// lifting: one level of split or of merge, a few channels of a few samples at a time.
 #include "ops/lifting/level.h"
 
 namespace tsfast::TSFAST_ISA::lifting {
@@ -19,13 +19,14 @@ struct Plan {
             threads_for(call.threads, batch * per_sample, Level::cycles(batch * channels, length))),
         scratch(level.scratch_floats(width), threads) {}
 
-  // Calls body(sample, channels) for this thread's tiles.
+  // Calls body(samples, channels) for this thread's tiles.
   template <class Body>
   void for_each_tile(Team team, const Body& body) const {
+    if (per_sample == 1) return body(team.share(batch), Range{0, channels});
     const Range mine = team.share(batch * per_sample);
     for (Index item = mine.begin; item < mine.end; ++item) {
-      const Index first = item % per_sample * width;
-      body(item / per_sample, Range{first, std::min(channels, first + width)});
+      const Index sample = item / per_sample, first = item % per_sample * width;
+      body(Range{sample, sample + 1}, Range{first, std::min(channels, first + width)});
     }
   }
 
@@ -39,17 +40,19 @@ struct Plan {
 
 // Every other step of one tensor, or the whole of each of two.
 template <auto kView, class Tensors>
-Halves halves_of(const Tensors& tensors, bool interleaved, Index sample) {
-  if (interleaved) return Halves::interleaved(kView(tensors.x, sample));
-  return {{kView(tensors.x, sample), kView(tensors.detail, sample)}};
+auto halves_of(const Tensors& tensors, bool interleaved) {
+  return [&tensors, interleaved](Index sample) -> Halves {
+    if (interleaved) return Halves::interleaved(kView(tensors.x, sample));
+    return {{kView(tensors.x, sample), kView(tensors.detail, sample)}};
+  };
 }
 
 void forward(const Call& call) {
   const Plan plan(call);
   parallel(plan.threads, [&](Team team) {
-    plan.for_each_tile(team, [&](Index sample, Range channels) {
-      plan.level.forward(halves_of<target_of>(call.outputs, plan.merges, sample),
-                         halves_of<source_of>(call.args, !plan.merges, sample), channels,
+    plan.for_each_tile(team, [&](Range samples, Range channels) {
+      plan.level.forward(samples, halves_of<target_of>(call.outputs, plan.merges),
+                         halves_of<source_of>(call.args, !plan.merges), channels,
                          plan.scratch[team.rank]);
     });
   });
@@ -62,10 +65,10 @@ void backward(const Call& call) {
     shared.clear(team);
     const Parameters sums[] = {Level::sums_of(call.grads.update, shared, team),
                                Level::sums_of(call.grads.predict, shared, team)};
-    plan.for_each_tile(team, [&](Index sample, Range channels) {
-      plan.level.backward(halves_of<target_of>(call.grads, !plan.merges, sample),
-                          halves_of<source_of>(call.outputs, plan.merges, sample),
-                          halves_of<source_of>(call.args, !plan.merges, sample), sums, channels,
+    plan.for_each_tile(team, [&](Range samples, Range channels) {
+      plan.level.backward(samples, halves_of<target_of>(call.grads, !plan.merges),
+                          halves_of<source_of>(call.outputs, plan.merges),
+                          halves_of<source_of>(call.args, !plan.merges), sums, channels,
                           plan.scratch[team.rank]);
     });
     shared.add_up(team);

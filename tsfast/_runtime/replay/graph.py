@@ -106,6 +106,7 @@ class Graph(NamedTuple):
     nodes: list[Launch | Sum]
     outputs: list[View]
     returns_list: bool
+    noises: list[Buffer]  # Standard normal, and drawn before the seeds.
 
 
 def buffers_of(views: Iterable[View | None]) -> Iterator[Buffer]:

@@ -21,14 +21,14 @@ _ALIGNMENT = 16
 _BYTES_PER_LAUNCH = 3000  # With its views, as measured.
 
 
-class _Slot(NamedTuple):
+class Slot(NamedTuple):
     """One tensor that a program is given."""
 
     size: int
     offsets: dict[Buffer, int]  # In floats.
 
     @classmethod
-    def of(cls, buffer: Buffer) -> "_Slot":
+    def of(cls, buffer: Buffer) -> "Slot":
         return cls(buffer.size, {buffer: 0})
 
 
@@ -73,26 +73,19 @@ class Passes:
         used = (True,) * len(graph.outputs)
         derived = Backward(graph, self._wanted, used)
         undone = {buffer for launch in derived.launches for buffer in launch.buffers()}
-        launches = []
-        for node in graph.nodes:
-            if not isinstance(node, Launch):
-                launches += node.launches()
-            else:
-                is_undone = node.saved is not None and node.saved.buffer in undone
-                launches.append(node if is_undone else node._replace(saved=None))
-
+        launches = forward_launches(graph, derived)
         made = dict.fromkeys(buffer for launch in launches for buffer in launch.buffers())
         given = {*graph.inputs, *graph.constants, *graph.seeds}
         kept = [buffer for buffer in made if buffer in undone and buffer not in given]
-        *starts, self._kept = accumulate(map(_room, kept), initial=0)
+        *starts, self._kept = accumulate(map(room, kept), initial=0)
         self._seeds = len(graph.seeds)
-        slots = list(map(_Slot.of, (*graph.inputs, *graph.constants)))
+        slots = list(map(Slot.of, (*graph.inputs, *graph.constants)))
         if graph.seeds:
-            slots.append(_Slot(self._seeds, {seed: 2 * i for i, seed in enumerate(graph.seeds)}))
+            slots.append(Slot(self._seeds, {seed: 2 * i for i, seed in enumerate(graph.seeds)}))
         if kept:
-            slots.append(_Slot(self._kept, dict(zip(kept, starts, strict=True))))
+            slots.append(Slot(self._kept, dict(zip(kept, starts, strict=True))))
         self._outputs = [(view.shape, view.strides, torch.float32) for view in graph.outputs]
-        self._forward = _program(launches, slots + [_Slot.of(y.buffer) for y in graph.outputs])
+        self._forward = program_of(launches, slots + [Slot.of(y.buffer) for y in graph.outputs])
 
         self.saved = [i for i, slot in enumerate(slots) if not undone.isdisjoint(slot.offsets)]
         self.constant = [i for i, varies in enumerate(derived.differentiable) if not varies]
@@ -107,8 +100,8 @@ class Passes:
             None if grad is None else (buffer.shape, buffer.strides, torch.float32)
             for buffer, grad in zip(self._graph.inputs, grads, strict=True)
         ]
-        fresh = [_Slot.of(buffer) for buffer in (*derived.incoming, *grads) if buffer is not None]
-        return _program(derived.launches, self._saved_slots + fresh), layouts
+        fresh = [Slot.of(buffer) for buffer in (*derived.incoming, *grads) if buffer is not None]
+        return program_of(derived.launches, self._saved_slots + fresh), layouts
 
     def forward(self, slots: list[Tensor]) -> list[Tensor]:
         """From the inputs to the outputs. It appends the slots that lie between them."""
@@ -133,11 +126,23 @@ class Passes:
         return grads
 
 
-def _room(buffer: Buffer) -> int:
+def forward_launches(graph: Graph, derived: Backward) -> list[Launch]:
+    """A kernel saves nothing unless it is undone."""
+    undone, launches = {buffer for own in derived.launches for buffer in own.buffers()}, []
+    for node in graph.nodes:
+        if not isinstance(node, Launch):
+            launches += node.launches()
+        else:
+            is_undone = node.saved is not None and node.saved.buffer in undone
+            launches.append(node if is_undone else node._replace(saved=None))
+    return launches
+
+
+def room(buffer: Buffer) -> int:
     return -(-buffer.size // _ALIGNMENT) * _ALIGNMENT
 
 
-def _program(launches: list[Launch], slots: list[_Slot]) -> Any:
+def program_of(launches: list[Launch], slots: list[Slot]) -> Any:
     """Buffers that are in no slot go to scratch memory."""
     places = {b: (i, offset) for i, slot in enumerate(slots) for b, offset in slot.offsets.items()}
     sizes = [*(slot.size for slot in slots), _add_scratch(launches, places, len(slots))]
@@ -168,13 +173,13 @@ def _add_scratch(launches: list[Launch], places: Places, slot: int) -> int:
         used = dict.fromkeys(launch.buffers())
         for buffer in used:
             if buffer not in places:
-                if not free[_room(buffer)]:
-                    free[_room(buffer)].append(floats)
-                    floats += _room(buffer)
-                places[buffer] = slot, free[_room(buffer)].pop()
+                if not free[room(buffer)]:
+                    free[room(buffer)].append(floats)
+                    floats += room(buffer)
+                places[buffer] = slot, free[room(buffer)].pop()
         for buffer in used:
             if last_use[buffer] == at and places[buffer][0] == slot:
-                free[_room(buffer)].append(places[buffer][1])
+                free[room(buffer)].append(places[buffer][1])
     return floats
 
 

@@ -25,8 +25,13 @@ from tsfast._runtime.tracing import recording
 aten = torch.ops.aten
 
 
-def record(method: Any, module: nn.Module, arguments: Any, tensors: Any) -> Graph:
-    """`tensors` are the signature's: the inputs, the named ones, and then the module's."""
+def record(
+    method: Any, module: nn.Module, arguments: Any, tensors: Any, draws: bool = False
+) -> Graph:
+    """`tensors` are the signature's: the inputs, the named ones, and then the module's.
+
+    With `draws`, the method may call `torch.randn`.
+    """
     inputs, named = arguments
     given = [*inputs, *(value for _, value in named)]
     if tensors is None or not all(value is None or isinstance(value, Tensor) for value in given):
@@ -41,15 +46,16 @@ def record(method: Any, module: nn.Module, arguments: Any, tensors: Any) -> Grap
     with torch.inference_mode(False), torch.no_grad(), recording():
         given = [x if x is None else torch.empty(x.shape, dtype=x.dtype) for x in given]
         keywords = dict(zip(dict(named), given[len(inputs) :], strict=True))
-        with _Recorder([*given, *tensors[len(given) :]], copied) as recorder:
+        with _Recorder([*given, *tensors[len(given) :]], copied, draws) as recorder:
             return recorder.graph(method(module, *given[: len(inputs)], **keywords))
 
 
 class _Recorder(DispatchMode):
     """Fused ops are not run, so only constants hold values. PyTorch's are, for the layout."""
 
-    def __init__(self, tensors: Sequence[Any], copied: list[tuple[int, bool]]) -> None:
+    def __init__(self, tensors: Sequence[Any], copied: list[tuple[int, bool]], draws: bool) -> None:
         super().__init__()
+        self._draws, self._noises = draws, list[Buffer]()
         self._seen: dict[int, tuple[Tensor, View]] = {}  # Holding a tensor keeps its id its own.
         self._fixed: dict[int, Tensor] = {}  # Those that depend on no input and no weight.
         self._constants: dict[Buffer, Tensor] = {}
@@ -74,7 +80,7 @@ class _Recorder(DispatchMode):
         read = self._read()
         inputs = {buffer: place for buffer, place in self._inputs.items() if buffer in read}
         rest = self._constants, self._seeds, self._nodes, outputs, isinstance(result, list)
-        return Graph(inputs, self._copied, *rest)
+        return Graph(inputs, self._copied, *rest, self._noises)
 
     def _read(self) -> set[Buffer]:
         return {buffer for node in self._nodes for buffer in operands(node)}
@@ -87,6 +93,10 @@ class _Recorder(DispatchMode):
             seed = torch.empty(1, dtype=torch.int64)
             self._seeds.append(self._note(seed).buffer)
             return seed
+        if operator is aten.randn.default and self._draws and not self._seeds:
+            noise = torch.empty(*args, **kwargs)
+            self._noises.append(self._fresh(noise).buffer)
+            return noise
         given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
         is_fixed = operator is aten.lift_fresh.default or all(id(x) in self._fixed for x in given)
         if is_fixed and torch.Tag.nondeterministic_seeded not in operator.tags:
@@ -103,6 +113,8 @@ class _Recorder(DispatchMode):
             if result is not None:
                 return result
         stops_gradient = operator is aten.detach.default and args[0].is_floating_point()
+        if stops_gradient and self._view(args[0]).buffer in self._noises:  # A factory's own.
+            stops_gradient = False
         if stops_gradient or not (is_view(operator) or operator in _RULES):
             raise Unrecordable(f"it uses PyTorch's {name.partition('.')[0]}")
         result = operator(*args, **kwargs)

@@ -11,6 +11,7 @@ from torch.optim import SGD, Adam, AdamW, Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from tsfast._runtime import adam
+from tsfast._runtime.gate import Transparent
 from tsfast._runtime.torch_private import GATHER_GROUP
 
 _models: weakref.WeakSet[nn.Module] = weakref.WeakSet()
@@ -49,12 +50,12 @@ def _gather(reference: Any, group: dict[str, Any], *lists: Any) -> Any:
     """PyTorch's step collects a group's tensors here. If ours has updated them, it gets none."""
     optimizer = reference()
     is_plain = getattr(optimizer, "found_inf", None) is None and group.get("fused")
-    if is_plain and not torch.compiler.is_dynamo_compiling() and adam.updated(optimizer, group):
+    if is_plain and not torch.compiler.is_dynamo_compiling() and adam.updated(optimizer, [group]):
         return False
     return getattr(type(optimizer), GATHER_GROUP)(optimizer, group, *lists)
 
 
-class _FirstStep:
+class _FirstStep(Transparent):
     """The model may be moved or converted until then."""
 
     def __init__(self, groups: list[int]) -> None:
@@ -93,18 +94,19 @@ def forget(model: nn.Module) -> None:
 
 @functools.cache
 def _install() -> None:
-    register_optimizer_step_pre_hook(_before_any_step)
+    register_optimizer_step_pre_hook(_AnyStep())
 
 
-def _before_any_step(optimizer: Optimizer, *_: Any) -> None:
-    if torch.compiler.is_dynamo_compiling() or optimizer in _met:
-        return
-    _met.add(optimizer)
-    trained = {p for group in optimizer.param_groups for p in group["params"]}
-    for model in [*_models]:
-        if not trained.isdisjoint(model.parameters()):
-            for reason in fuse(optimizer, model):
-                logging.getLogger("tsfast").info(f"tsfast.accelerate: {reason}")
+class _AnyStep(Transparent):
+    def __call__(self, optimizer: Optimizer, *_: Any) -> None:
+        if torch.compiler.is_dynamo_compiling() or optimizer in _met:
+            return
+        _met.add(optimizer)
+        trained = {p for group in optimizer.param_groups for p in group["params"]}
+        for model in [*_models]:
+            if not trained.isdisjoint(model.parameters()):
+                for reason in fuse(optimizer, model):
+                    logging.getLogger("tsfast").info(f"tsfast.accelerate: {reason}")
 
 
 def _obstacle(optimizer: Optimizer, group: dict[str, Any], sparse: set[nn.Parameter]) -> str:
