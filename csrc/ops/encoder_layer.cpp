@@ -2,7 +2,7 @@
 // See Note [Waves] for the backward pass.
 #include "declared/encoder_layer.h"
 
-#include "layers/attention.h"
+#include "layers/lane_attention.h"
 #include "layers/norm.h"
 
 namespace tsfast::TSFAST_ISA::encoder {
@@ -20,6 +20,7 @@ struct Plan {
         tokens(call.args.x.size[1]),
         width(call.args.x.size[2]),
         hidden(layers.widen.weight.size[0]),
+        shows_weights(call.args.shows_weights),
         dropout(call.args.seed, call.args.dropout),
         attention{tokens,
                   tokens,
@@ -33,22 +34,29 @@ struct Plan {
         tile(tile_size(batch, threads,
                        tile_rows(kTileRows, width * (4 * width + 2 * hidden)) / tokens)) {}
 
+  Index attention_floats() const {
+    return std::max(attention.scratch_floats(), LaneAttention::scratch_floats(attention));
+  }
+
   Epilogue dropping(Site site, Index first_sample) const {
     Epilogue epilogue;
     epilogue.dropout = {&dropout, site, first_sample, tokens};
     return epilogue;
   }
 
-  // Calls body(place, a function from the rows of all heads and their weights to one `Head`).
+  // Calls body(place, how many samples from there on go together, a function from the rows of all
+  // heads and their weights to one `Head`).
   template <class Body>
   void for_each_head(Range samples, const Body& body) const {
-    for (Index sample = samples.begin; sample < samples.end; ++sample) {
+    for (Index sample = samples.begin, count; sample < samples.end; sample += count) {
+      count = std::min<Index>(kLanes, samples.end - sample);
+      if (shows_weights || !LaneAttention::is_faster(attention, count)) count = 1;
       for (Index head = 0; head * attention.width < width; ++head) {
         const auto part = [&](Rows rows, Index which) {
           const Index column = which * width + head * attention.width;
           return Rows{rows[(sample - samples.begin) * tokens] + column, rows.stride};
         };
-        body(Attention::Place{sample, head}, [&](Rows packed, Rows attended, const Tensor& shown) {
+        body(Attention::Place{sample, head}, count, [&](Rows packed, Rows attended, const Tensor& shown) {
           const Matrix weights{shown.data + sample * shown.stride[0] + head * shown.stride[1],
                                shown.stride[2], shown.stride[3]};
           return Head{part(packed, 0), part(packed, 1), part(packed, 2), part(attended, 0),
@@ -70,6 +78,7 @@ struct Plan {
 
   const declared::encoder_layer::EncoderWeights& layers;
   const Index batch, tokens, width, hidden;
+  const bool shows_weights;
   const Dropout dropout;
   const Attention attention;
   const int threads;
@@ -136,8 +145,10 @@ void forward_tile(const Call& call, const Plan& plan, Range samples, const Kept&
   plan.for_each_projection([&](Index, Linear layer, Index column) {
     layer.forward(columns_from(kept.packed, column), kept.x, rows);
   });
-  plan.for_each_head(samples, [&](Attention::Place place, const auto& head) {
-    plan.attention.forward(head(kept.packed, kept.attended, call.outputs.weights), place, scratch);
+  plan.for_each_head(samples, [&](Attention::Place place, Index count, const auto& head) {
+    const Head own = head(kept.packed, kept.attended, call.outputs.weights);
+    if (count == 1) return plan.attention.forward(own, place, scratch);
+    LaneAttention(plan.attention, place, count, scratch).forward(own);
   });
   Epilogue epilogue = plan.dropping(kAfterAttention, samples.begin);
   epilogue.residual = norm_first ? y : kept.x;
@@ -171,7 +182,7 @@ void forward(const Call& call) {
   const Index rows = plan.tile * plan.tokens;
   const Scratch unsaved(call.saved ? 0 : Kept(plan, {nullptr, rows}, 0).floats, plan.threads);
   const Index branch = call.args.norm_first ? rows * plan.width : 0;
-  const Scratch scratch(std::max(plan.attention.scratch_floats(), branch), plan.threads);
+  const Scratch scratch(std::max(plan.attention_floats(), branch), plan.threads);
   parallel(plan.threads, [&](Team team) {
     in_tiles(team, plan.batch, plan.tile, [&](Range samples) {
       const Kept kept = call.saved ? Kept(plan, {call.saved.data, plan.batch * plan.tokens},
@@ -211,9 +222,11 @@ void backward_tile(const Call& call, const Plan& plan, Range samples, const Kept
 
   finish(grad.output, grad.skipped, all, width, plan.dropping(kAfterAttention, samples.begin));
   Linear::of(layers.output).backward(grad.attended, grad.output, rows);
-  plan.for_each_head(samples, [&](Attention::Place place, const auto& head) {
-    plan.attention.backward(head(kept.packed, kept.attended, {}),
-                            head(grad.packed, grad.attended, call.outputs.weights), place, scratch);
+  plan.for_each_head(samples, [&](Attention::Place place, Index count, const auto& head) {
+    const Head own = head(kept.packed, kept.attended, {});
+    const Head grads = head(grad.packed, grad.attended, call.outputs.weights);
+    if (count == 1) return plan.attention.backward(own, grads, place, scratch);
+    LaneAttention(plan.attention, place, count, scratch).backward(own, grads);
   });
   if (!call.grads.x && !norm_first) return;
   const Rows grad_x{call.grads.x ? call.grads.x.data + samples.begin * tokens * width : nullptr,
@@ -252,7 +265,7 @@ void backward(const Call& call) {
   const Plan plan(call);
   const Index tokens = plan.tokens, wave_size = plan.threads * plan.tile;
   const Scratch flowing(Flowing(plan, {nullptr, wave_size * tokens}, 0).floats);
-  const Scratch scratch(plan.attention.scratch_floats(), plan.threads);
+  const Scratch scratch(plan.attention_floats(), plan.threads);
   const Shelves saved(call.saved.data, plan.batch * tokens), grads(flowing[0], wave_size * tokens);
   parallel(plan.threads, [&](Team team) {
     in_waves(

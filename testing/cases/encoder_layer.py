@@ -53,6 +53,7 @@ Op(
     [
         (32, dict(tokens=7, heads=8, head_width=16, hidden=128, dropout=0.1)),
         (9, dict(tokens=30, heads=2, head_width=80, hidden=530, norm_first=True, **_UPSTREAM)),
+        (43, dict(tokens=5, heads=2, head_width=3, hidden=9, causal=True, **_UPSTREAM)),
         (5, dict(tokens=321, heads=2, head_width=32, hidden=300, dropout=1.0)),
         (224, dict(tokens=12, heads=4, head_width=4, hidden=128, dropout=0.1, **_UPSTREAM)),
     ],

@@ -111,7 +111,7 @@ def test_other_settings(make, shards):
 
 def test_the_optimizer_stays_the_users(native):
     def grouped(model):
-        first, second, *rest = model.parameters()
+        first, _, *rest = model.parameters()
         groups = [
             {"params": [first], "lr": 0.03, "weight_decay": 0.5},
             {"params": rest, "maximize": True},

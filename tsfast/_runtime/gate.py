@@ -44,7 +44,7 @@ listener = _Listener()
 
 
 class Transparent:
-    """What stands around a module's call or an optimizer's step, and leaves its results as they are."""
+    """What stands around a module's call or an optimizer's step, and changes no result."""
 
 
 class Gate:

@@ -172,7 +172,7 @@ class Graphs:
         key = token, repr(described), autocast, torch_private.precision_of("cuda", "matmul")
         if len(self._entries) >= _MOST_KEYS:
             self._entries = {k: entry for k, entry in self._entries.items() if entry.captured}
-        self._entries[key] = self._entries.pop(key, None) or _Entry()  # The most recent is last.
+        self._entries[key] = self._entries.pop(key, _Entry())  # The most recent is last.
         return self._entries[key]
 
     def _capture(self, entry: _Entry, batch: Any, settings: Any) -> Tensor:

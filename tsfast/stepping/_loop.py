@@ -97,9 +97,12 @@ class Loop:
                     state["step"] = parameter.new_zeros((), dtype=torch.float32)
                     state["exp_avg"], state["exp_avg_sq"] = map(torch.zeros_like, [parameter] * 2)
             functional_adam(
-                *(trained, [parameter.grad for parameter in trained]),
-                *([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq")),
-                *([], [state["step"] for state in states]),
+                trained,
+                [parameter.grad for parameter in trained],
+                [state["exp_avg"] for state in states],
+                [state["exp_avg_sq"] for state in states],
+                [],
+                [state["step"] for state in states],
                 **{name: group[name] for name in _OPTIONS},
                 beta1=group["betas"][0],
                 beta2=group["betas"][1],

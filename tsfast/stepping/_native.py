@@ -25,17 +25,13 @@ _MOST_BINDINGS = 8
 _FUNCTIONS: dict[Any, Any] = {nn.MSELoss: F.mse_loss, nn.L1Loss: F.l1_loss}
 
 
-class _Plans(dict[Any, Plan | str]):
+class _Plans:
     """Of one signature of a model and its input. It holds no weight."""
 
-    __hash__ = object.__hash__
+    nbytes = 2**19
 
-    def __bool__(self) -> bool:
-        return True
-
-    @property
-    def nbytes(self) -> int:
-        return 2**19
+    def __init__(self) -> None:
+        self.made: dict[Any, Plan | str] = {}
 
 
 class _Gate(Gate):
@@ -137,9 +133,9 @@ class Native:
             return binding
         trained = {parameter for parameter in parameters if parameter.requires_grad}
         needs = tuple([tensor in trained for tensor in tensors])
-        if (case, needs) not in plans:
-            plans[case, needs] = self._planned(tensors, needs, *case)
-        if isinstance(plan := plans[case, needs], str):
+        if (case, needs) not in plans.made:
+            plans.made[case, needs] = self._planned(tensors, needs, *case)
+        if isinstance(plan := plans.made[case, needs], str):
             return plan
         if len(self._bindings) >= _MOST_BINDINGS:
             del self._bindings[next(iter(self._bindings))]

@@ -6,6 +6,7 @@ import os
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 import torch
@@ -43,7 +44,7 @@ class Team:
         if self.size == 1:
             return module
         self.wrappers.append(nn.parallel.DistributedDataParallel(module))
-        return weakref.proxy(self.wrappers[-1])
+        return cast(nn.Module, weakref.proxy(self.wrappers[-1]))
 
 
 def is_first() -> bool:

@@ -71,7 +71,7 @@ class Examples:
         return Batch(x, extras, target, scored, starts)
 
     def prepare(self, seed: int) -> tuple[int, Tensor]:
-        """The length of an extended gap, and where each window's begins. They come from the host."""
+        """The length of an extended gap, and where each window's begins, drawn on the host."""
         if self.settings.mask == "extended" and self._gaps[0] != seed:
             count, length, _ = self.inputs.shape
             gap = max(round(self.settings.mask_rate * length), 1)

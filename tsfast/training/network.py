@@ -47,7 +47,7 @@ class Network(nn.Module):
         return y.index_select(-1, self._places(y)) if self.targets else y
 
     def _places(self, y: Tensor) -> Tensor:
-        """A list as an index would be copied from the host on each step. Older pickles have no other."""
+        """A list would be copied from the host on each step, but older pickles have no more."""
         return (
             self.places
             if hasattr(self, "places")

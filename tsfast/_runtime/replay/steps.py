@@ -1,11 +1,11 @@
 """A model's forward pass, its loss and its backward pass as one program for each shard of a batch.
 
 Note [A step is one call]
-The models mostly treat samples alone. So each thread takes its own samples through the whole program, into
-a flat gradient of its own. After one barrier the threads sum those, and apply Adam. Many samples go
-in several shards for each thread, which then stay in its cache. Where samples meet, or where
-summing the gradients would cost more than barriers do, there is one shard, and the threads share out
-each kernel.
+The models mostly treat samples alone. So each thread takes its own samples through the whole
+program, into a flat gradient of its own. After one barrier the threads sum those, and apply Adam.
+Very many samples go in several shards for each thread, which bounds the memory. Where samples meet,
+or where summing the gradients would cost more than barriers do, there is one shard, and the threads
+share out each kernel.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ _LEAST_WORK = 2**14  # Floats of results that repay a thread.
 
 
 class Plan(NamedTuple):
-    """The native step takes the input, the target, the noises, some of the model's, the constants."""
+    """`native` takes the input, the target, the noises, the model's tensors and the constants."""
 
     native: Any
     noises: list[tuple[int, ...]]  # Their shapes.
@@ -58,7 +58,7 @@ class _Shard:
         return sum(view.buffer.size for view in views)
 
     def keeps_samples_apart(self) -> bool:
-        """Whether all that depends on them grows with their number, and kernels get them as rows."""
+        """Whether what depends on them grows with their number, and kernels get them as rows."""
         samples, dependent = self.x.shape[0], {*self.batched}
         for node in self.graph.nodes:
             if not dependent.isdisjoint(operands(node)):
@@ -100,7 +100,7 @@ def planned(
     is_squared: bool,
     threads: int,
 ) -> Plan:
-    """`record` takes a number of samples. `needs` says which of the signature's tensors are trained."""
+    """`record` takes a number of samples. `needs` marks the signature's trained tensors."""
     batch, shards = target[0], dict[int, _Shard]()
 
     def shard(samples: int) -> _Shard:
