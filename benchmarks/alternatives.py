@@ -20,7 +20,7 @@ sys.modules.setdefault("openvino_telemetry", None)  # OpenVINO then sends nothin
 
 
 def scinet_by_levels(xp: Any, weights: Any, x: Any, drop: Callable[[Any, int], Any]) -> Any:
-    """One stack of SCINet, with a level's branches in one product. `xp` is torch, or JAX's NumPy."""
+    """One stack of SCINet, a level's branches in one product. `xp` is torch, or JAX's NumPy."""
     *tree, decoder = weights
 
     def convolved(v: Any, weight: Any, bias: Any) -> Any:

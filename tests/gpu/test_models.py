@@ -48,7 +48,9 @@ def test_a_swapped_module(name, moved):
     swapped = tsfast.accelerate(own.cuda() if moved == "before" else own).cuda()
     got = kinds.results(swapped, [x.cuda() for x in inputs])
     kinds.assert_same([t if t is None else t.cpu() for t in got], kinds.results(plain, inputs))
-    if name != "revin":
+    if name == "pypots's encoder layer":  # It returns weights that the GPU's kernel does not keep.
+        assert not backends.verdicts
+    elif name != "revin":
         assert_kernels_ran()
 
 
