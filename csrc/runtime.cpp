@@ -82,6 +82,16 @@ float* packing_space() {
   return space;
 }
 
+void claim_floats(const float* values, Index count) {
+  for (Index i = 0; i < count; i += 16) {
+#ifdef __x86_64__
+    asm volatile("prefetchw %0" : : "m"(values[i]));  // CPUs that lack it take it for a no-op.
+#else
+    __builtin_prefetch(values + i, 1);
+#endif
+  }
+}
+
 void add_floats(float* to, const float* from, Index count) {
   for (Index i = 0; i < count; ++i) to[i] += from[i];
 }

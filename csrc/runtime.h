@@ -42,6 +42,9 @@ class Scratch {
 constexpr Index kPackingFloats = 192 << 10;
 float* packing_space();
 
+// Asks for all their cache lines at once, to write them. A store alone waits for each line in turn
+// that another core has read.
+void claim_floats(const float* values, Index count);
 void add_floats(float* to, const float* from, Index count);
 void scale_floats(float* values, float factor, Index count);
 double sum_of_squares(const float* values, Index count);

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <ctime>
 
 namespace tsfast {
 namespace {
@@ -59,6 +60,16 @@ bool find_all(void* library) {
          find(library, "omp_get_num_threads", openmp.size);
 }
 
+double seconds(clockid_t clock) {
+  timespec now;
+  clock_gettime(clock, &now);
+  return now.tv_sec + 1e-9 * now.tv_nsec;
+}
+
+// In seconds: the most that a team's past gains excuse, and the loss at which it rests.
+constexpr double kMostCredit = 0.04, kMostDebt = 0.008;
+constexpr double kRestPerDebt = 25, kLongestRest = 2;
+
 }  // namespace
 
 bool join_thread_pool(const char* library) {
@@ -89,6 +100,33 @@ void run_team(int threads, void (*body)(const void*, Team), const void* context)
   if (threads == 1) return body(context, Team{});
   Region region{threads, body, context};
   openmp.parallel(run_member, &region, 0, 0);  // No size: see Note [PyTorch's team].
+}
+
+void in_stages(int threads, int stages, const std::function<void(int, Team)>& body) {
+  thread_local double balance = 0, rests_until = 0;
+  thread_local bool is_odd = false;
+  const double began = seconds(CLOCK_MONOTONIC);
+  if (threads == 1 || (eager_threads ? (is_odd = !is_odd) : began < rests_until)) {
+    for (int stage = 0; stage < stages; ++stage) {
+      for (int rank = 0; rank < threads; ++rank) body(stage, Team{rank, threads});
+    }
+    return;
+  }
+  std::atomic<std::int64_t> nanoseconds{0};
+  parallel(threads, [&](Team team) {
+    for (int stage = 0; stage < stages; ++stage) {
+      if (stage) team.barrier();
+      const double before = seconds(CLOCK_THREAD_CPUTIME_ID);
+      body(stage, team);
+      nanoseconds += 1e9 * (seconds(CLOCK_THREAD_CPUTIME_ID) - before);
+    }
+  });
+  const double ended = seconds(CLOCK_MONOTONIC);
+  balance = std::min(balance + 1e-9 * nanoseconds - (ended - began), kMostCredit);
+  if (balance < -kMostDebt) {
+    rests_until = ended + std::min(-kRestPerDebt * balance, kLongestRest);
+    balance = 0;
+  }
 }
 
 }  // namespace tsfast

@@ -7,6 +7,8 @@
 // torch's next operator then has to start them again. Threads that a kernel does not need idle.
 #pragma once
 
+#include <functional>
+
 #include "call.h"
 
 namespace tsfast {
@@ -35,7 +37,7 @@ bool join_thread_pool(const char* library);
 // `cycles` on one core.
 int threads_for(int available, Index items, double cycles);
 
-// For tests: use every thread however small the input is.
+// For tests: use every thread however small the input is, but in every second `in_stages`.
 void set_eager_threads(bool enabled);
 
 void run_team(int threads, void (*body)(const void*, Team), const void* context);
@@ -47,5 +49,11 @@ void parallel(int threads, const Body& body) {
       threads, [](const void* context, Team team) { (*static_cast<const Body*>(context))(team); },
       &body);
 }
+
+// Runs body(stage, team) for each stage, with a barrier between them and none within.
+//
+// While another process holds a core, a team waits for that member and loses to one thread. The
+// calling thread then takes each member's part in turn for a while, which gives the same bits.
+void in_stages(int threads, int stages, const std::function<void(int, Team)>& body);
 
 }  // namespace tsfast

@@ -58,13 +58,15 @@ class LaneAttention {
 
   void read(Vectors to, Rows from) const {
     for (Index i = 0; samples_ < kLanes && i < tokens_ * width_; ++i) to.data[i] = Vec{};
-    for (Index t = 0; t < tokens_; ++t) copy_matrix(lanes_of(to, t), samples_of(from, t), width_, samples_);
+    for (Index t = 0; t < tokens_; ++t)
+      copy_matrix(lanes_of(to, t), samples_of(from, t), width_, samples_);
   }
 
   // to = a b.
   void write(Rows to, Vectors a, Vectors b) const {
     product(result_, a, b, width_, tokens_);
-    for (Index t = 0; t < tokens_; ++t) copy_matrix(samples_of(to, t), lanes_of(result_, t), width_, samples_);
+    for (Index t = 0; t < tokens_; ++t)
+      copy_matrix(samples_of(to, t), lanes_of(result_, t), width_, samples_);
   }
 
   // With a row for each token. A ragged tile repeats its last row or column.
@@ -83,7 +85,8 @@ class LaneAttention {
           }
         }
         TSFAST_UNROLL
-        for (int j = 0; j < 4; ++j) out(rows[0], own[j]) = sums[0][j], out(rows[1], own[j]) = sums[1][j];
+        for (int j = 0; j < 4; ++j)
+          out(rows[0], own[j]) = sums[0][j], out(rows[1], own[j]) = sums[1][j];
       }
     }
   }
@@ -109,7 +112,8 @@ class LaneAttention {
     for (Index k = 0; k < tokens_; ++k) {
       for (Index q = 0; q < tokens_; ++q) {
         const Index step = (place_.head * tokens_ + k) * tokens_ + q;
-        to(q, k) = from(q, k) * own_.dropout.factor(site_key, Dropout::position_keys(samples, step));
+        to(q, k) =
+            from(q, k) * own_.dropout.factor(site_key, Dropout::position_keys(samples, step));
       }
     }
   }

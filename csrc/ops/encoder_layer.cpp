@@ -56,12 +56,13 @@ struct Plan {
           const Index column = which * width + head * attention.width;
           return Rows{rows[(sample - samples.begin) * tokens] + column, rows.stride};
         };
-        body(Attention::Place{sample, head}, count, [&](Rows packed, Rows attended, const Tensor& shown) {
-          const Matrix weights{shown.data + sample * shown.stride[0] + head * shown.stride[1],
-                               shown.stride[2], shown.stride[3]};
-          return Head{part(packed, 0), part(packed, 1), part(packed, 2), part(attended, 0),
-                      weights};
-        });
+        body(Attention::Place{sample, head}, count,
+             [&](Rows packed, Rows attended, const Tensor& shown) {
+               const Matrix weights{shown.data + sample * shown.stride[0] + head * shown.stride[1],
+                                    shown.stride[2], shown.stride[3]};
+               return Head{part(packed, 0), part(packed, 1), part(packed, 2), part(attended, 0),
+                           weights};
+             });
       }
     }
   }

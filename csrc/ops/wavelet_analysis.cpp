@@ -22,7 +22,8 @@ struct Plan {
         channels(args.x.size[2]),
         levels(args.levels.count),
         threads(threads_for(call.threads, batch, 3 * Level::cycles(batch * channels, half(0)))),
-        tile(tile_size(batch, threads, channels <= 64 ? round_up(kTileRows / channels, kLanes) : 1)) {}
+        tile(tile_size(batch, threads,
+                       channels <= 64 ? round_up(kTileRows / channels, kLanes) : 1)) {}
 
   Index half(Index i) const { return args.x.size[1] >> (i + 1); }
   Level level(Index i) const {
@@ -163,7 +164,8 @@ void backward_tile(const Call& call, const Plan& plan, Range samples, const Flow
     };
     level.backward(
         {0, samples.size()}, to, [&](Index s) { return halves_of(grad.halves, s * channels); },
-        [&](Index s) { return kept.input(plan, i, s, samples.begin + s); }, sums, {0, channels}, scratch);
+        [&](Index s) { return kept.input(plan, i, s, samples.begin + s); }, sums, {0, channels},
+        scratch);
   }
 }
 

@@ -49,7 +49,8 @@ Index saved_floats(const Call& call) { return call.args.skips.count; }
 void forward(const Call& call) {
   const Plan plan(call);
   const Index channels = plan.channels, floats = channels * plan.steps, last = plan.levels - 1;
-  const Scratch rows(2 * plan.tile * floats, plan.threads), scratch(plan.level_floats(), plan.threads);
+  const Scratch rows(2 * plan.tile * floats, plan.threads),
+      scratch(plan.level_floats(), plan.threads);
   parallel(plan.threads, [&](Team team) {
     in_tiles(team, plan.batch, plan.tile, [&](Range tile) {
       const auto skips = [&](Index s) { return rows[team.rank] + (s - tile.begin) * floats; };
@@ -58,17 +59,20 @@ void forward(const Call& call) {
       };
       for (Index s = tile.begin; s < tile.end; ++s) {
         copy_matrix(plan.part(skips(s), 0), slice(plan.args.skips, s), channels, plan.steps);
-        copy_matrix(plan.part(sums(s), last), slice(plan.args.approximation, s), channels, plan.half(last));
+        copy_matrix(plan.part(sums(s), last), slice(plan.args.approximation, s), channels,
+                    plan.half(last));
       }
       for (Index i = last; i >= 0; --i) {
         for (Index row = 0; row < tile.size() * channels; ++row) {
-          add(plan.part(sums(tile.begin), i).at(row, 0), plan.part(skips(tile.begin), i).at(row, 0), plan.half(i));
+          add(plan.part(sums(tile.begin), i).at(row, 0), plan.part(skips(tile.begin), i).at(row, 0),
+              plan.half(i));
         }
         const auto to = [&](Index s) {
           return Halves::interleaved(i ? plan.part(sums(s), i - 1) : slice(call.outputs.y, s));
         };
         plan.level(i).forward(
-            tile, to, [&](Index s) { return plan.input(sums(s), i, s); }, {0, channels}, scratch[team.rank]);
+            tile, to, [&](Index s) { return plan.input(sums(s), i, s); }, {0, channels},
+            scratch[team.rank]);
       }
     });
   });
@@ -79,19 +83,22 @@ void backward(const Call& call) {
   const Plan plan(call);
   const auto& grads = call.grads;
   const Index channels = plan.channels, floats = channels * plan.steps, last = plan.levels - 1;
-  const Scratch unwanted(plan.tile * floats, plan.threads), scratch(plan.level_floats(), plan.threads);
+  const Scratch unwanted(plan.tile * floats, plan.threads),
+      scratch(plan.level_floats(), plan.threads);
   const SharedGradients shared(call.weight_grads(), plan.threads);
   parallel(plan.threads, [&](Team team) {
     shared.clear(team);
     in_tiles(team, plan.batch, plan.tile, [&](Range tile) {
       const auto grad_sums = [&](Index s) {
-        return grads.skips ? grads.skips.data + s * floats : unwanted[team.rank] + (s - tile.begin) * floats;
+        return grads.skips ? grads.skips.data + s * floats
+                           : unwanted[team.rank] + (s - tile.begin) * floats;
       };
       for (Index i = 0; i <= last; ++i) {
         const Parameters sums[] = {Level::sums_of(grads.levels[i].update, shared, team),
                                    Level::sums_of(grads.levels[i].predict, shared, team)};
         const auto to = [&](Index s) -> Halves {
-          const Matrix detail = grads.details ? plan.part(grads.details.data + s * floats, i) : Matrix{};
+          const Matrix detail =
+              grads.details ? plan.part(grads.details.data + s * floats, i) : Matrix{};
           return {{plan.part(grad_sums(s), i), detail}};
         };
         const auto incoming = [&](Index s) {
@@ -101,7 +108,8 @@ void backward(const Call& call) {
         plan.level(i).backward(tile, to, incoming, input, sums, {0, channels}, scratch[team.rank]);
       }
       for (Index s = tile.begin; grads.approximation && s < tile.end; ++s) {
-        copy_matrix(slice(grads.approximation, s), plan.part(grad_sums(s), last), channels, plan.half(last));
+        copy_matrix(slice(grads.approximation, s), plan.part(grad_sums(s), last), channels,
+                    plan.half(last));
       }
     });
     shared.add_up(team);

@@ -97,7 +97,8 @@ void Step::take_shards(Work& work, Team team, int kernel_threads) const {
       const auto low = static_cast<std::uint32_t>(work.seeds[at] + first * seed_rows_[at]);
       seeds[at] = work.seeds[at] >> 32 << 32 | low;
     }
-    float *total = work.total(team.rank), *own = i == mine.begin ? total : work.spare[2 * team.rank + 1];
+    float *total = work.total(team.rank),
+          *own = i == mine.begin ? total : work.spare[2 * team.rank + 1];
     slots.insert(slots.end(), {reinterpret_cast<float*>(seeds.data()), own, &work.losses[i]});
     program->launch(slots, kernel_threads);
     if (own == total) continue;
@@ -109,41 +110,49 @@ void Step::update(const Work& work, Index extent, Range part) const {
   const Update& own = work.updates[extent];
   if (!own.parameter) return;
   float step = *own.step;  // The kernel counts it up, and several threads may share a tensor.
-  float* const starts[] = {own.parameter, work.gradient + extents_[extent].first, own.mean, own.square};
+  float* const starts[] = {own.parameter, work.gradient + extents_[extent].first, own.mean,
+                           own.square};
   Tensor tensors[5];
-  for (int i = 0; i < 4; ++i) tensors[i].data = starts[i] + part.begin, tensors[i].count = part.size();
+  for (int i = 0; i < 4; ++i)
+    tensors[i].data = starts[i] + part.begin, tensors[i].count = part.size();
   tensors[4].data = &step;
   const std::vector<double>& options = work.options[own.group];
-  adam_.forward({{tensors, 5}, {options.data(), static_cast<Index>(options.size())}, {}, {}, {}, 1});
+  claim_floats(tensors[0].data, part.size());
+  adam_.forward(
+      {{tensors, 5}, {options.data(), static_cast<Index>(options.size())}, {}, {}, {}, 1});
 }
 
-// Each thread sums, clips and applies its part of the flat gradient.
-void Step::finish(Work& work, Team team, int copies) const {
+// Calls body(extent, its part, that part's offset) on this thread's share of the flat gradient.
+template <class Body>
+void Step::for_each_piece(const Work& work, Team team, const Body& body) const {
   const Range lines = team.share(work.floats / 16);
-  const auto for_each_piece = [&](const auto& body) {
-    for (std::size_t i = 0; i < extents_.size(); ++i) {
-      const auto [offset, count] = extents_[i];
-      const Index end = std::min(16 * lines.end - offset, count);
-      for (Index at = std::max<Index>(16 * lines.begin - offset, 0); at < end; at += kPiece) {
-        body(i, Range{at, std::min(at + kPiece, end)}, offset + at);
-      }
+  for (std::size_t i = 0; i < extents_.size(); ++i) {
+    const auto [offset, count] = extents_[i];
+    const Index end = std::min(16 * lines.end - offset, count);
+    for (Index at = std::max<Index>(16 * lines.begin - offset, 0); at < end; at += kPiece) {
+      body(i, Range{at, std::min(at + kPiece, end)}, offset + at);
     }
-  };
+  }
+}
+
+// It applies the sum at once, unless that is to be clipped.
+void Step::add_up(Work& work, Team team, int copies) const {
   double squares = 0;
-  for_each_piece([&](Index extent, Range part, Index at) {
+  for_each_piece(work, team, [&](Index extent, Range part, Index at) {
     for (int rank = 1; rank < copies; ++rank) {
       add_floats(work.gradient + at, work.total(rank) + at, part.size());
     }
     if (!work.most_norm) return update(work, extent, part);
     squares += sum_of_squares(work.gradient + at, part.size());
   });
-  if (!work.most_norm) return;
   work.squares[team.rank] = squares;
-  team.barrier();
-  squares = 0;
+}
+
+void Step::clip(Work& work, Team team) const {
+  double squares = 0;
   for (int rank = 0; rank < team.size; ++rank) squares += work.squares[rank];
   const float factor = work.most_norm / (std::sqrt(squares) + 1e-6);  // As clip_grad_norm_ has it.
-  for_each_piece([&](Index extent, Range part, Index at) {
+  for_each_piece(work, team, [&](Index extent, Range part, Index at) {
     if (!(factor >= 1)) scale_floats(work.gradient + at, factor, part.size());
     update(work, extent, part);
   });
@@ -159,8 +168,9 @@ bool Step::run(const py::list& tensors, py::handle seeds, py::handle gradient, p
                                    : threads_for(threads, floats / 16, 1.5 * floats);
   const Scratch spare(is_sharded ? floats : 0, 2 * team_size);
   Work work{{},
-            seed_rows_.empty() ? nullptr
-                               : reinterpret_cast<std::uint64_t*>(data_of(seeds, seed_rows_.size())),
+            seed_rows_.empty()
+                ? nullptr
+                : reinterpret_cast<std::uint64_t*>(data_of(seeds, seed_rows_.size())),
             floats,
             data_of(gradient, floats),
             spare,
@@ -178,17 +188,18 @@ bool Step::run(const py::list& tensors, py::handle seeds, py::handle gradient, p
 
   const py::gil_scoped_release released;
   if (!is_sharded) take_shards(work, {}, threads);
-  parallel(team_size, [&](Team team) {
-    if (is_sharded) {
-      try {
-        take_shards(work, team, 1);
-      } catch (...) {
-        if (!work.has_failed.exchange(true)) work.error = std::current_exception();
-      }
-      team.barrier();
+  const auto take = [&](int stage, Team team) {
+    try {
+      if (work.has_failed) return;
+      if (stage == 0) take_shards(work, team, 1);
+      if (stage == 1) add_up(work, team, is_sharded ? team.size : 1);
+      if (stage == 2) clip(work, team);
+    } catch (...) {
+      if (!work.has_failed.exchange(true)) work.error = std::current_exception();
     }
-    if (!work.has_failed) finish(work, team, is_sharded ? team.size : 1);
-  });
+  };
+  in_stages(team_size, is_sharded + (most_norm ? 2 : 1),
+            [&](int stage, Team team) { take(stage + !is_sharded, team); });
   if (work.error) std::rethrow_exception(work.error);
   for (const Update& own : work.updates) {
     if (own.parameter) *own.step += 1;

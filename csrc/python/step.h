@@ -14,8 +14,8 @@ class Step {
  public:
   // A shard is (program, its first sample). The programs' slots are the given tensors, the seeds,
   // the flat gradient and the loss. `given` has each tensor's (elements, elements in a sample, or 0
-  // if all shards share it). `seed_rows` has the rows that each seed's kernel makes of a sample, and
-  // `extents` each gradient's (offset, elements).
+  // if all shards share it). `seed_rows` has the rows that each seed's kernel makes of a sample,
+  // and `extents` each gradient's (offset, elements).
   Step(const pybind11::list& shards, std::vector<std::pair<Index, Index>> given,
        std::vector<Index> seed_rows, std::vector<std::pair<Index, Index>> extents, Entry adam);
 
@@ -39,7 +39,10 @@ class Step {
 
   bool read(const pybind11::list& updates, std::vector<Update>& by_extent) const;
   void take_shards(Work& work, Team team, int kernel_threads) const;
-  void finish(Work& work, Team team, int copies) const;
+  template <class Body>
+  void for_each_piece(const Work& work, Team team, const Body& body) const;
+  void add_up(Work& work, Team team, int copies) const;
+  void clip(Work& work, Team team) const;
   void update(const Work& work, Index extent, Range part) const;
 
   const pybind11::list kept_;  // It keeps the programs alive.

@@ -90,6 +90,18 @@ def test_each_model(name, loss, clip, shards, native):
     assert native == [False, True, True, True]  # The first update makes the optimizer's state.
 
 
+@pytest.mark.parametrize("clip", [None, 0.05])
+def test_one_thread_that_stands_in_for_the_team_gives_its_bits(clip, shards):
+    """In the stress mode, every second step is taken so."""
+    model, x, y = small("adawavenet"), torch.randn(7, 20, 3), torch.randn(7, 6, 3)
+    results = []
+    for own in (copy.deepcopy(model), model):
+        step = tsfast.fused_step(own, new_adam(own), "mse", max_grad_norm=clip)
+        torch.manual_seed(0)
+        results.append([[step(x, y) for _ in range(3)], own.state_dict()])
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize(
     "make",
     [

@@ -12,7 +12,8 @@ constexpr Index kPiece = 1024;  // So many are summed in float32.
 void forward(const declared::loss::Call& call) {
   const Tensor &forecast = call.args.forecast, &gradient = call.outputs.gradient;
   for (Index sample = 0; sample < forecast.size[0]; ++sample) {
-    copy_matrix(slice(gradient, sample), slice(forecast, sample), forecast.size[1], forecast.size[2]);
+    copy_matrix(slice(gradient, sample), slice(forecast, sample), forecast.size[1],
+                forecast.size[2]);
   }
   const float scale = call.args.scale;
   double total = 0;

@@ -46,7 +46,8 @@ class LaneFilter {
         convolve(slopes, map + 1, &source(c, 0));
         const float w0 = parameters_.second_weight[map], w1 = parameters_.second_weight[map + 1];
         const float bias = parameters_.second_bias[first_ + c];
-        for (Index t = 0; t < length_; ++t) values[t] = tanh(values[t]), slopes[t] = tanh(slopes[t]);
+        for (Index t = 0; t < length_; ++t)
+          values[t] = tanh(values[t]), slopes[t] = tanh(slopes[t]);
         for (Index t = 0; t < length_; ++t) {
           outputs_[c * length_ + t] = tanh(bias + w0 * values[t] + w1 * slopes[t]);
         }
@@ -74,8 +75,8 @@ class LaneFilter {
         for (Index t = 0; t < length_; ++t) target(c, t) += sign * y[t];
         continue;
       }
-      const float *gain = parameters_.second_weight + c * length_;
-      const float *shift = parameters_.second_bias + c * length_;
+      const float* gain = parameters_.second_weight + c * length_;
+      const float* shift = parameters_.second_bias + c * length_;
       for (Index t = 0; t < length_; ++t) target(c, t) += sign * (y[t] * gain[t] + shift[t]);
     }
   }
@@ -105,7 +106,8 @@ class LaneFilter {
           second[t] = g * w1 * (1.0f - slopes[t] * slopes[t]);
         }
         const Quad totals = sum4(sums[0], sums[1], sums[2], Vec{});
-        for (int i = 0; grads.second_weight && i < 2; ++i) grads.second_weight[map + i] += totals[i];
+        for (int i = 0; grads.second_weight && i < 2; ++i)
+          grads.second_weight[map + i] += totals[i];
         if (grads.second_bias) grads.second_bias[first_ + c] += totals[2];
         undo_convolution(second, map + 1, c, source, grad_source, grads);
       } else {

@@ -55,24 +55,27 @@ class Level {
 
   // `to` and `from` give a sample's `Halves`, which are evenly spaced.
   template <class To, class From>
-  void forward(Range samples, const To& to, const From& from, Range channels, float* scratch) const {
-    in_groups(samples, channels, [&](Index s) { forward(to(s), from(s), channels, scratch); },
-              [&](Range group) {
-                const Lanes lanes{*this, channels, reinterpret_cast<Vec*>(scratch), group.size()};
-                lanes.forward(Group(to, group), Group(from, group));
-              });
+  void forward(Range samples, const To& to, const From& from, Range channels,
+               float* scratch) const {
+    in_groups(
+        samples, channels, [&](Index s) { forward(to(s), from(s), channels, scratch); },
+        [&](Range group) {
+          const Lanes lanes{*this, channels, reinterpret_cast<Vec*>(scratch), group.size()};
+          lanes.forward(Group(to, group), Group(from, group));
+        });
   }
 
   // `grads` are this thread's sums for the update and the predict filter, by the half they change.
   template <class GradFrom, class GradTo, class From>
   void backward(Range samples, const GradFrom& grad_from, const GradTo& grad_to, const From& from,
                 const Parameters (&grads)[2], Range channels, float* scratch) const {
-    in_groups(samples, channels,
-              [&](Index s) { backward(grad_from(s), grad_to(s), from(s), grads, channels, scratch); },
-              [&](Range group) {
-                const Lanes lanes{*this, channels, reinterpret_cast<Vec*>(scratch), group.size()};
-                lanes.backward(Group(grad_from, group), Group(grad_to, group), Group(from, group), grads);
-              });
+    in_groups(
+        samples, channels,
+        [&](Index s) { backward(grad_from(s), grad_to(s), from(s), grads, channels, scratch); },
+        [&](Range group) {
+          const Lanes lanes{*this, channels, reinterpret_cast<Vec*>(scratch), group.size()};
+          lanes.backward(Group(grad_from, group), Group(grad_to, group), Group(from, group), grads);
+        });
   }
 
   static Parameters sums_of(const Declared& grads, const SharedGradients& shared, Team team) {
@@ -159,7 +162,8 @@ class Level {
       Vec* const memory = scratch + 2 * channels.size() * stride();
       const Declared& own = *level.filters_[target];
       return LaneFilter(own.kind, level.parameters_of(target), own.weight.size[2], level.length_,
-                        channels, level.sign_of(target), memory + number * buffers(), memory + 2 * buffers());
+                        channels, level.sign_of(target), memory + number * buffers(),
+                        memory + 2 * buffers());
     }
 
     // Each copy goes along whichever axis is adjacent in the caller's memory.
@@ -171,7 +175,8 @@ class Level {
       for (int which = 0; which < 2 - are_one; ++which) {
         if (!group.first.of[which].data) continue;
         Matrix outer = group.first.of[which].from(channels.begin, 0);
-        Matrix inner{reinterpret_cast<float*>(half(which, is_gradient).data), stride() * kLanes, 2 * kLanes};
+        Matrix inner{reinterpret_cast<float*>(half(which, is_gradient).data), stride() * kLanes,
+                     2 * kLanes};
         Index lines = channels.size(), count = level.length_;
         if (are_one) outer.column_stride = 1, inner.column_stride = kLanes, count *= 2;
         if (outer.column_stride != 1 && outer.row_stride == 1) {
@@ -180,8 +185,10 @@ class Level {
         for (Index line = 0; line < lines; ++line) {
           const Matrix theirs{outer.at(line, 0), outer.column_stride, group.strides[which]};
           const Matrix ours{inner.at(line, 0), inner.column_stride, 1};
-          for (Index i = 0; reads && samples < kLanes && i < count; ++i) store(ours.at(i, 0), Vec{});
-          reads ? copy_matrix(ours, theirs, count, samples) : copy_matrix(theirs, ours, count, samples);
+          for (Index i = 0; reads && samples < kLanes && i < count; ++i)
+            store(ours.at(i, 0), Vec{});
+          reads ? copy_matrix(ours, theirs, count, samples)
+                : copy_matrix(theirs, ours, count, samples);
         }
       }
     }
