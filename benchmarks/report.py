@@ -17,7 +17,7 @@ Record = dict[str, Any]
 Suite = dict[str, dict[str, Record]]
 
 # The suites that docs/performance.md holds. `make bench` prints them all.
-PUBLISHED = ("steps", "hosts", "scaling", "reading")
+PUBLISHED = ("steps", "hosts", "scaling", "fits", "reading")
 _OURS = ("one call", "fused")
 _NAMES = {"reference": "eager", "compiled": "`torch.compile`", "by levels": "eager, by levels"}
 

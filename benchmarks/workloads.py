@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -90,3 +92,14 @@ def scaled_case(device: str, op: str, sizes: tuple[int, int, int]) -> Work:
 def reading(device: str, path: str) -> Work:
     read = tsfast.data.read
     return lambda: read(path)
+
+
+def pooled_fit(device: str, count: int) -> Work:
+    """On a long table of seasonal random walks."""
+    steps, rng = np.arange(200), np.random.default_rng(0)
+    seasons = 5 * np.sin(np.pi * steps / 6 + 7 * rng.random((count, 1)))
+    y = 100 + seasons + rng.normal(size=seasons.shape).cumsum(1)
+    ids = np.arange(count).repeat(len(steps))
+    table = pd.DataFrame({"unique_id": ids, "ds": np.tile(steps, count), "y": y.ravel()})
+    fit = tsfast.fit
+    return lambda: fit(table, pred_len=12, device=device).predict(table)

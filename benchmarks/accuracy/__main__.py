@@ -4,10 +4,11 @@ import argparse
 
 import torch
 
-from benchmarks.accuracy import anomalies, forecasting, reconstruction, s3, scinet, short
+from benchmarks.accuracy import anomalies, forecasting, many, reconstruction, s3, scinet, short
 from benchmarks.tables import publish
 
 STUDIES = {
+    "many": many.study,
     "short": short.without_options,
     "seeds": short.seeds,
     "scinet": scinet.short_horizons,

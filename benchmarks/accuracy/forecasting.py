@@ -1,4 +1,4 @@
-"""The four forecasters beside seasonal naive, DLinear and their papers."""
+"""The four forecasters beside the better naive forecast, DLinear and their papers."""
 
 from benchmarks.accuracy.common import runs, scored, series, spread, unsteadied
 from benchmarks.tables import markdown
@@ -28,7 +28,9 @@ def all_channels() -> str:
             done = runs(data, model, seeds, preset=problem + suffix)
             if model == "dlinear":
                 naive = [scored(done[:1], metric, "baseline") for metric in ("mse", "mae")]
-                rows.append([f"`{problem}`", "seasonal naive", "", *naive, "", ""])
+                rows.append(
+                    [f"`{problem}`", done[0].report["baseline"]["name"], "", *naive, "", ""]
+                )
             paper = f"{published[index]:.3f}" if published[index] else ""
             alone = spread(unsteadied(done, data)) if "model_share" in done[0].report else ""
             rows.append(["", label, str(seeds), scored(done), scored(done, "mae"), alone, paper])

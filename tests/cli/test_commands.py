@@ -63,6 +63,16 @@ def test_info_and_inspect(run, file):
     assert facts["means"] == pytest.approx(SERIES[facts["columns"]].mean().tolist())
 
 
+def test_a_pooled_fit_and_its_backtest(run, file):
+    options = ["--model", "dlinear", *SMALL, "--epochs", "1", "--pooled", "--out", "run", "--json"]
+    assert json.loads(run("fit", file, *options))["pooled"]
+    text = run("backtest", "run", file, "--origins", "3", "--step", "6", "--columns", "transient")
+    rows = pd.read_csv(io.StringIO(text), parse_dates=["origin", "time"])
+    assert list(rows) == ["series", "origin", "time", "truth", "forecast"]
+    assert list(rows["time"]) == list(SERIES.index[-18:])
+    assert list(rows["truth"]) == pytest.approx(list(SERIES["transient"][-18:]))
+
+
 def test_demo(run):
     out = run("demo")
     assert "seasonal naive" in out and "on the cpu backend" in out

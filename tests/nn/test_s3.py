@@ -60,6 +60,18 @@ def test_it_finds_a_planted_order(seed):
     assert loss < 1e-2
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_leaves_the_order_alone(seed):
+    torch.manual_seed(seed)
+    layers = S3(segments_per_layer=[4, 8])
+    optimizer = torch.optim.Adam(layers.parameters(), lr=1e-3)
+    for _ in range(300):
+        optimizer.zero_grad()
+        layers(torch.randn(4, 32, 1)).backward(torch.randn(4, 32, 1))
+        optimizer.step()
+    assert layers.order() == [[*range(4)], [*range(8)]]
+
+
 def test_it_starts_as_the_identity_and_can_be_frozen():
     module, x = (
         S3(segments_per_layer=[3, 5], shuffle_vector_dim=2, learn_order=False),

@@ -10,7 +10,7 @@ import torch
 
 import tsfast
 from tests.training.cases import SERIES, quick_fit
-from tsfast.training import CheckpointError
+from tsfast.training import CheckpointError, checkpoint
 from tsfast.training.settings import MODELS
 
 # Written by the first release. They are never written again: every later release must open them.
@@ -43,6 +43,29 @@ def test_version_2_gives_its_stored_forecast_and_resumes(tmp_path):
     pd.testing.assert_series_equal(forecast["y"], expected["y"], rtol=1e-4)
     options = {"settings": {"latent": 4, "hidden": 8}, "epochs": 3, "out": folder, "resume": True}
     assert tsfast.fit(history, "scacd", **options).report["epochs"] == 3
+
+
+def test_version_3_gives_its_stored_forecast_and_resumes(tmp_path):
+    stored = VERSION_1.with_name("version_3")
+    folder, history = shutil.copytree(stored / "pooled", tmp_path / "run"), stored / "history.csv"
+    forecast = tsfast.load(folder).predict(history).astype({"ds": str})
+    pd.testing.assert_frame_equal(forecast, pd.read_csv(folder / "forecast.csv"), rtol=1e-4)
+    report = tsfast.fit(history, pred_len=4, epochs=3, out=folder, resume=True).report
+    assert report["pooled"] and report["epochs"] == 3
+
+
+def test_a_folder_opens_while_its_run_saves(tmp_path, monkeypatch):
+    quick_fit(epochs=1, out=tmp_path)
+    read = checkpoint.read_manifest
+
+    def then_the_run_saves(folder):
+        manifest = read(folder)
+        monkeypatch.undo()
+        quick_fit(epochs=3, out=tmp_path, resume=True)
+        return manifest
+
+    monkeypatch.setattr(checkpoint, "read_manifest", then_the_run_saves)
+    assert tsfast.load(tmp_path).predict(SERIES).equals(quick_fit(epochs=3).predict(SERIES))
 
 
 def test_saving_and_loading_keep_everything(tmp_path):
@@ -153,3 +176,11 @@ def test_a_damaged_or_newer_checkpoint_says_so(tmp_path, damage, message):
     damage(folder / "model.json", next(folder.glob("weights-*")))
     with pytest.raises(CheckpointError, match=message):
         tsfast.load(folder)
+
+
+@pytest.mark.parametrize("key", ["mean", "std"])
+def test_a_scaler_that_has_changed_is_refused(tmp_path, key):
+    quick_fit(epochs=1, out=tmp_path)
+    edited(lambda m: m["scaler"][key].reverse())(tmp_path / "model.json", None)
+    with pytest.raises(CheckpointError, match=r"damaged: model\.json does not match its checksum"):
+        tsfast.load(tmp_path)

@@ -15,6 +15,9 @@ from tsfast.training.presets import PRESETS
 from tsfast.training.settings import resolve
 from tsfast.training.trained import Finish
 
+_ERRORS = SERIES.diff(24) / SERIES[:280].std(ddof=0)
+SEASONAL_NAIVE = np.mean([_ERRORS[end : end + 6] ** 2 for end in range(320, 395)])
+
 
 @pytest.mark.parametrize("name", SMALL)
 def test_every_model_learns_and_scores_alike_at_any_batch_size(name):
@@ -23,7 +26,7 @@ def test_every_model_learns_and_scores_alike_at_any_batch_size(name):
     report = trained.report
     assert torch.equal(torch.get_rng_state(), state)
     assert report["backend"] == "cpu" and report["test"]["windows"] == 80 - 5
-    assert report["test"]["mse"] < report["baseline"]["mse"]
+    assert report["test"]["mse"] < SEASONAL_NAIVE
     for batch_size in (1, 16):
         scores = trained.evaluate(SERIES, batch_size=batch_size)["test"]
         for key in scores.keys() & {"mse", "mae", "crps", "windows"}:
@@ -39,13 +42,17 @@ def test_intervals_are_calibrated_on_validation_and_stored(tmp_path):
     assert on_validation["coverage_90"] == pytest.approx(0.9, abs=0.01)
 
 
-def test_scores_are_those_of_the_forecasts_and_of_seasonal_naive():
+@pytest.mark.parametrize(("horizon", "name"), [(6, "last value"), (18, "seasonal naive")])
+def test_scores_are_those_of_the_forecasts_and_of_the_better_naive_one(horizon, name):
     data = SERIES.copy()
     data.iloc[[5, 330, 399], 1] = np.nan
-    trained, std = quick_fit(data=data), data[:280].std(ddof=0)
-    errors = [(trained.predict(data[:end]) - data[end : end + 6]) / std for end in range(320, 395)]
-    naive = [(data.ffill().shift(24) - data)[end : end + 6] / std for end in range(320, 395)]
+    trained, std = quick_fit(data=data, pred_len=horizon), data[:280].std(ddof=0)
+    ends, filled = range(320, 401 - horizon), data.ffill()
+    errors = [(trained.predict(data[:end]) - data[end : end + horizon]) / std for end in ends]
+    known = (filled.iloc[end - 1] if horizon == 6 else filled.shift(24) for end in ends)
+    naive = [(own - data)[end : end + horizon] / std for own, end in zip(known, ends, strict=True)]
     assert trained.report["test"]["mse"] == pytest.approx(np.nanmean(np.square(errors)), rel=1e-4)
+    assert trained.report["baseline"]["name"] == name
     assert trained.report["baseline"]["mae"] == pytest.approx(np.nanmean(np.abs(naive)), rel=1e-4)
 
 

@@ -17,7 +17,8 @@ _app = typer.Typer(
 )
 for _command in (
     *(demo.demo, inspection.info, bench.bench, inspection.inspect, fit.fit),
-    *(apply.predict, apply.evaluate, apply.impute, apply.upsample, apply.anomalies),
+    *(apply.predict, apply.backtest, apply.evaluate),
+    *(apply.impute, apply.upsample, apply.anomalies),
 ):
     _app.command()(_command)
 

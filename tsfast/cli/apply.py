@@ -19,6 +19,8 @@ from tsfast.cli._options import (
 )
 from tsfast.cli._output import print_json, print_scores, write_csv
 
+Quantiles = Annotated[str | None, Option(help="For scacd, such as 0.05,0.95.")]
+
 _log = logging.getLogger("tsfast")
 
 
@@ -27,20 +29,41 @@ def predict(
     folder: Folder,
     read: Reader,
     out: Out = None,
-    quantiles: Annotated[str | None, Option(help="For scacd, such as 0.05,0.95.")] = None,
+    quantiles: Quantiles = None,
     plot: Annotated[Path | None, Option(help="Also draw it, as .png, .svg or .pdf.")] = None,
     allow_negative: AllowNegative = False,
     device: Device = "cpu",
 ) -> None:
     """Forecast the steps after the end of FILE, as CSV."""
+    from tsfast.training.results import shaped_like
+
     levels = numbers("--quantiles", quantiles, float) or []
     model = tsfast.load(folder, device=device)
     history = model._read(read())
     parts = model._forecasts(history, levels, allow_negative)
     if plot is not None:
-        wide = model._shaped_like(history._replace(long=None), parts)
+        wide = shaped_like(history._replace(long=None), parts)
         tsfast.data.plot_forecast(history.frame, wide, plot)
-    write_csv(model._shaped_like(history, parts), out)
+    write_csv(shaped_like(history, parts), out)
+
+
+@reads_file
+def backtest(
+    folder: Folder,
+    read: Reader,
+    out: Out = None,
+    origins: Annotated[int | None, Option(help="How many. By default, the test part's.")] = None,
+    step: Annotated[int, Option(help="Rows from one origin to the next.")] = 1,
+    quantiles: Quantiles = None,
+    allow_negative: AllowNegative = False,
+    device: Device = "cpu",
+) -> None:
+    """Forecast from many earlier times in FILE, and give the truth beside that, as CSV."""
+    levels = numbers("--quantiles", quantiles, float) or []
+    table = tsfast.load(folder, device=device).backtest(
+        read(), origins=origins, step=step, quantiles=levels, allow_negative=allow_negative
+    )
+    write_csv(table, out)
 
 
 @reads_file

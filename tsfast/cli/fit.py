@@ -23,7 +23,7 @@ def fit(
     ] = None,
     seq_len: Annotated[int | None, Option(help="Steps of input.")] = None,
     pred_len: Annotated[int | None, Option(help="Steps to forecast.")] = None,
-    split: Annotated[str | None, Option(help="Such as 70/10/20, or ett-hourly.")] = None,
+    split: Annotated[str | None, Option(help="Such as 70/10/20, last-48 or ett-hourly.")] = None,
     target: Annotated[str | None, Option(help="Forecast only these columns, from all.")] = None,
     preset: Annotated[str | None, Option(help="Named settings, such as etth1-96.")] = None,
     settings: Annotated[
@@ -45,6 +45,9 @@ def fit(
     lr_decay: Annotated[float | None, Option(help="Its factor for each epoch.")] = None,
     seed: Annotated[int | None, Option(help="Of the weights, the order and dropout.")] = None,
     steady: Annotated[bool | None, Option(help="Hold the forecast near a linear one.")] = None,
+    pooled: Annotated[
+        bool | None, Option(help="Make each series a sample of one model, and not a channel.")
+    ] = None,
     allow_negative: AllowNegative = False,
     backend: Annotated[str | None, Option(help="auto, cpu, triton or reference.")] = None,
     device: Device = "cpu",

@@ -67,6 +67,8 @@ def has_series_in_rows(cells: pd.DataFrame, reading: Reading) -> bool:
         has_months = not np.isnan([*map(month_number, sample_of(cells[name]))]).any()
         if has_months or (times is None and is_time_name(name)):
             return False
+    if reading.hints.get("in_rows") and labels:
+        return True
     if times is not None:
         return len(across) >= min(len(cells), 6) or (bool(labels) and cells[labels[0]].is_unique)
     if not labels or not cells[labels[0]].is_unique:
@@ -88,6 +90,7 @@ def transposed(cells: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     if others := [name for name in rest if name not in keys]:
         reading.notes.append(f"left out columns that describe a series: {listed(others)}")
     reading.notes.append("read each row as a series; --no-transpose reads each column as one")
+    reading.found["in_rows"] = True
     values = cells[across].to_numpy().T
     if times is None and (short := pd.isna(values)[::-1].argmin(axis=0)).any():
         values = np.stack(
@@ -114,6 +117,10 @@ def find_keys(cells: pd.DataFrame, times: pd.Series | None, reading: Reading) ->
             known = listed(list(cells.columns))
             raise DataError(f"--id-column {reading.id_column!r} is not among the columns: {known}")
         return [] if reading.id_column == "none" else [reading.id_column]
+    known = reading.hints.get("keys", [])
+    is_there = known and {*known} < {*cells.columns}
+    if is_there and (times is None or not cells[known].assign(**{"": times}).duplicated().any()):
+        return list(known)
     if times is None or cells.shape[1] < 2:
         return []
     if "unique_id" in cells.columns and 1 < cells["unique_id"].nunique() < len(cells) / 2:
@@ -150,20 +157,31 @@ class LongLayout:
     columns: dict[str, tuple[int, str]]
 
     def lengthened(self, parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
-        """Wide results on one index as one long table. Each one's key is its values' suffix."""
-        series: dict[int, dict[str, np.ndarray]] = {}
-        for suffix, frame in parts.items():
-            for name, column in frame.items():
-                place, value = self.columns[str(name)]
-                series.setdefault(place, {})[value + suffix] = column.to_numpy()
-        places = sorted(series)
-        long = self.keys.iloc[np.repeat(places, len(frame))].reset_index(drop=True)
-        long[frame.index.name or "step"] = frame.index[np.tile(np.arange(len(frame)), len(places))]
-        for value in dict.fromkeys(value for place in places for value in series[place]):
-            absent = np.full(len(frame), np.nan)
-            long[value] = np.concatenate([series[place].get(value, absent) for place in places])
+        """Wide results on one index as one long table, which has no row without a value.
+
+        Each one's key is its values' suffix.
+        """
+        frame = parts[""]
+        places, kinds = map(
+            np.array, zip(*map(self.columns.__getitem__, frame.columns), strict=True)
+        )
+        rows, columns = np.nonzero(frame.notna().to_numpy())
+        cells, lines = np.unique(places[columns] * len(frame) + rows, return_inverse=True)
+        long = self.keys.iloc[cells // len(frame)].reset_index(drop=True)
+        long[frame.index.name or "step"] = frame.index[cells % len(frame)]
+        for suffix, part in parts.items():
+            for kind in pd.unique(kinds).tolist():
+                is_own, values = (kinds == kind)[columns], np.full(len(cells), np.nan)
+                values[lines[is_own]] = part.to_numpy()[rows[is_own], columns[is_own]]
+                long[kind + suffix] = values
         long.attrs["is_long"] = True
         return long
+
+    def labels(self, names: Sequence[str]) -> pd.DataFrame:
+        """A row of keys for each of these wide columns, and its `value` if they differ in that."""
+        places, kinds = zip(*map(self.columns.__getitem__, names), strict=True)
+        labels = self.keys.iloc[list(places)].reset_index(drop=True)
+        return labels if len(set(kinds)) == 1 else labels.assign(value=kinds)
 
 
 def series_of(keys: pd.DataFrame) -> np.ndarray:

@@ -194,7 +194,7 @@ def _widened(
     series: np.ndarray,
     reading: Reading,
 ) -> Table:
-    layout = _shapes.long_layout(keys, series, names)
+    layout, reading.found["keys"] = _shapes.long_layout(keys, series, names), list(keys.columns)
     if times is None:
         times = pd.Series(series, keys.index).groupby(series).cumcount().rename("step")
     if (again := pd.DataFrame({"time": times, "series": series}).duplicated()).any():

@@ -45,7 +45,7 @@ def parse(text: str, reading: Reading) -> pd.DataFrame:
         starts = pd.Series([row[kinds.index("date")] for row in rows], list(lines))
         offsets, times = _aligned(starts, lengths, frequency)
     cells = pd.Series(",".join(row[-1] for row in rows).split(","), np.repeat(list(lines), lengths))
-    reading.decimal = "."
+    reading.decimal, reading.found["in_rows"] = ".", True
     numbers = to_numbers(cells.to_frame("values"), reading, ",")[:, 0]
     values = np.full((int((offsets + lengths).max()), len(rows)), np.nan)
     for column, own in enumerate(np.split(numbers, lengths.cumsum()[:-1])):

@@ -74,19 +74,27 @@ def read(
 
 
 def read_table(
-    data: Source | Request, like: Mapping[str, Any] | None = None, needs: Sequence[str] = ()
+    data: Source | Request,
+    like: Mapping[str, Any] | None = None,
+    needs: Sequence[str] = (),
+    insists: bool = True,
 ) -> Table:
-    """`like` is an earlier result's `attrs["reading"]`. The columns in `needs` must be there."""
+    """`like` is an earlier result's `attrs["reading"]`, and `needs` has that one's columns.
+
+    Unless it `insists` on those, they only name the columns of an array.
+    """
     source, options = data if isinstance(data, Request) else (data, {})
     given, like = _checked(options), like or {}
     content = {name: like[name] for name in _OF_CONTENT if name in like}
     attempts = [content | {name: like[name] for name in _OF_LAYOUT if name in like}]
     if needs and "columns" not in given:
         attempts.append(content | {"columns": list(needs)})
+    if not insists:
+        attempts.append(content)
     errors = []
     for attempt in attempts:
         try:
-            return _attempt(source, attempt | given, like, needs)
+            return _attempt(source, attempt | given, like, needs, insists)
         except DataError as error:
             errors.append(error)
     if isinstance(source, str | os.PathLike):
@@ -106,7 +114,11 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _attempt(
-    source: Source, options: dict[str, Any], hints: Mapping[str, Any], needs: Sequence[str]
+    source: Source,
+    options: dict[str, Any],
+    hints: Mapping[str, Any],
+    needs: Sequence[str],
+    insists: bool,
 ) -> Table:
     earlier = getattr(source, "attrs", {})
     before, known = earlier.get("reading", {}), earlier.get("notes", [])
@@ -122,7 +134,7 @@ def _attempt(
             f"got {type(source).__name__}"
         )
     table = tidy(raw, reading)
-    if needs:
+    if needs and insists:
         find_columns(needs, list(table.frame.columns))
     fresh = [note for note in reading.notes if note not in known]
     for note in fresh:

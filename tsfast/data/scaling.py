@@ -8,23 +8,38 @@ import pandas as pd
 from tsfast.data._problems import DataError, listed
 
 
+def spans(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's first row with a value, and the row after its last. Both are 0 without any."""
+    seen = ~np.isnan(values)
+    return seen.argmax(0), (len(seen) - seen[::-1].argmax(0)) * seen.any(0)
+
+
 @dataclass(frozen=True)
 class Scaler:
     mean: np.ndarray
     std: np.ndarray
 
     @classmethod
-    def of(cls, rows: pd.DataFrame) -> "Scaler":
-        if (empty := rows.count() == 0).any():
-            raise DataError(
-                f"column {listed(list(rows.columns[empty]))} has no value in the {len(rows)} "
-                "training rows; leave it out with --columns"
-            )
-        mean, std = rows.mean().to_numpy(), rows.std(ddof=0).to_numpy()
-        if not np.isfinite(std).all():
-            raise DataError(f"column {listed(list(rows.columns[~np.isfinite(std)]))} is too large")
-        # A constant column has only rounding noise for a spread.
-        return cls(mean, np.where(std > 1e-12 * np.abs(mean), std, 1.0))
+    def of(cls, frame: pd.DataFrame, rows: int | None = None) -> "Scaler":
+        """By the first `rows`, or by all of them for a column that has no value in those."""
+        mean, std = (
+            own(frame.iloc[:rows]).fillna(own(frame)).to_numpy()
+            for own in (pd.DataFrame.mean, lambda part: part.std(ddof=0))
+        )
+        _check_finite(std, frame)
+        return cls(mean, np.where(_varies(mean, std), std, 1.0))
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of_each(cls, frame: pd.DataFrame, rows: np.ndarray) -> "Scaler":
+        """By each column's own number of `rows`, or by all of them where those do not vary."""
+        values = frame.to_numpy()
+        seen = ~np.isnan(values)
+        mean, std = _moments(values, seen & (np.arange(len(values))[:, None] < rows))
+        flat = ~_varies(mean, std)
+        mean[flat], std[flat] = _moments(values[:, flat], seen[:, flat])
+        _check_finite(std, frame)
+        return cls(mean, np.where(_varies(mean, std), std, 1.0))
 
     def standardise(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """float32 values without NaN, and where they were observed.
@@ -35,3 +50,23 @@ class Scaler:
         filled = (frame.ffill().to_numpy() - self.mean) / self.std
         values = np.ascontiguousarray(np.nan_to_num(filled), dtype=np.float32)
         return values, np.array(frame.notna().to_numpy(), order="C")
+
+
+def _moments(values: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = counted.sum(0)
+    mean = values.sum(0, where=counted) / count
+    return mean, np.sqrt(np.square(values - mean).sum(0, where=counted) / count)
+
+
+def _varies(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """A constant column has only rounding noise for a spread."""
+    return np.asarray(std > 1e-12 * np.abs(mean))
+
+
+def _check_finite(std: np.ndarray, frame: pd.DataFrame) -> None:
+    if not np.isfinite(std).all():
+        wrong = frame.loc[:, ~np.isfinite(std)]
+        fault = (
+            "is too large" if wrong.count().all() else "has no value; leave it out with --columns"
+        )
+        raise DataError(f"column {listed(list(wrong.columns))} {fault}")

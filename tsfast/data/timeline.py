@@ -8,6 +8,7 @@ import pandas as pd
 
 from tsfast.data import _calendars, _grid
 from tsfast.data._calendars import DAY
+from tsfast.data.seasons import season_in
 
 
 def frequency_of(index: pd.Index) -> str | None:
@@ -43,6 +44,12 @@ def season_of(index: pd.Index) -> int:
     if DAY < step < 20 * DAY and re.match("SM|day", frequency_of(dates) or ""):
         return 24 if step > 11 * DAY else 36
     return max(round((DAY if step < DAY else 365.25 * DAY) / step), 1)
+
+
+def season_for(frame: pd.DataFrame) -> int:
+    """By its dates, or else by its values."""
+    is_dated = isinstance(frame.index, pd.DatetimeIndex)
+    return season_of(frame.index) if is_dated else season_in(frame.to_numpy())
 
 
 def following(index: pd.Index, count: int, frequency: str | None = None) -> pd.Index:

@@ -94,7 +94,10 @@ class _Layer(nn.Module):
                 f"shuffle_vector_dim={axes} need {count**axes}"
             )
         self.num_segments, self.use_conv_w_avg, self.use_stitch = count, free, stitched
-        scores = torch.linspace(0.01, -0.01, count) / count ** (axes - 1)
+        # Noise moves scores too little to cross these gaps, but a steady gradient soon does. With
+        # wider ones, the stitch gives up the shuffled copy before a far segment is in place.
+        most = min(0.5, 4 / count, (count - 1) / 8)
+        scores = torch.linspace(most, -most, count) / count ** (axes - 1)
         self.shuffle_vector = nn.Parameter(scores.expand([count] * axes).clone(), learned)
         if free:
             self.w_avg = nn.Conv1d(2, 1, 1).requires_grad_(stitched)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from tsfast.data.splits import Starts
 from tsfast.training import metrics
 from tsfast.training.distributed import Team
 from tsfast.training.examples import Examples, doubles
@@ -23,14 +24,14 @@ _CONTEXT, _NEIGHBOURS, _MOST_CANDIDATES = 32, 24, 4096
 
 
 @torch.no_grad()
-def forecast_errors(network: Network, examples: Examples, rows: int) -> np.ndarray:
+def forecast_errors(network: Network, examples: Examples, starts: Starts) -> np.ndarray:
     """`[2, rows, columns]`: each row's squared error in its last forecast, and its mean in all.
 
-    `examples` must reach a horizon beyond the `rows`. NaN stands for no forecast or value.
+    NaN stands for no forecast or value.
     """
-    settings, columns = examples.settings, examples.targets.shape[2]
-    sums = torch.zeros(4, rows + settings.pred_len, columns)
-    for batch in metrics.batches(examples, range(rows - settings.seq_len), Team(examples.device)):
+    settings = examples.settings
+    sums = torch.zeros(4, *examples.target_values.shape)
+    for batch in metrics.batches(examples, starts, Team(examples.device)):
         assert batch.scored is not None
         errors = (network.predict(batch.x, batch.extras) - batch.target).square()
         terms = torch.stack([errors * batch.scored, batch.scored.to(errors)]).cpu()
@@ -38,7 +39,7 @@ def forecast_errors(network: Network, examples: Examples, rows: int) -> np.ndarr
         places = ends + torch.arange(-errors.shape[1], 0)
         sums[:2].index_add_(1, places[:, 0], terms[:, :, 0])
         sums[2:].index_add_(1, places.flatten(), terms.flatten(1, 2))
-    return doubles((sums[::2] / sums[1::2])[:, :rows])
+    return examples.as_columns(doubles(sums[::2] / sums[1::2]))
 
 
 def scores(values: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from tsfast.data.writer import write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "model.json"
 _TENSOR_FILE = r"(weights|training)-[0-9a-f]{16}\.safetensors"
 _log = logging.getLogger("tsfast")
@@ -82,6 +82,12 @@ def _name(role: str, content: bytes) -> str:
     return f"{role}-{hashlib.sha256(content).hexdigest()[:16]}.safetensors"
 
 
+def _digest(manifest: Mapping[str, Any]) -> str:
+    """Of its content, whatever an editor or Git has done to the spaces."""
+    content = {key: value for key, value in manifest.items() if key != "sha256"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
 def write(
     folder: Path, manifest: Mapping[str, Any], tensors: Mapping[str, Mapping[str, Tensor]]
 ) -> None:
@@ -93,6 +99,7 @@ def write(
         files[role] = _name(role, content)
         write_atomically(folder / files[role], content)
     whole = {"format": "tsfast", "format_version": FORMAT_VERSION, "files": files, **manifest}
+    whole["sha256"] = _digest(json.loads(json.dumps(whole)))
     write_atomically(folder / MANIFEST, json.dumps(whole, indent=1, allow_nan=False).encode())
     ours = rf"{_TENSOR_FILE}|\.({_TENSOR_FILE}|model\.json)\.[0-9a-f]{{8}}\.partial"
     for path in folder.iterdir():
@@ -127,7 +134,22 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             )
         if manifest["format"] != "tsfast" or manifest["format_version"] < 1:
             raise ValueError(f"{MANIFEST} is not in a tsfast format")
+        is_signed = "sha256" in manifest or manifest["format_version"] > 2
+        if is_signed and manifest["sha256"] != _digest(manifest):
+            raise ValueError(f"{MANIFEST} does not match its checksum")
     return dict(manifest)
+
+
+def read_weights(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """With their manifest. A run that saves in between removes the files that it named."""
+    manifest = read_manifest(folder)
+    while True:
+        try:
+            return manifest, read_tensors(folder, manifest, "weights")
+        except (CheckpointError, FileNotFoundError):
+            tried, manifest = manifest, read_manifest(folder)
+            if manifest.get("files") == tried.get("files"):
+                raise
 
 
 def reading_of(manifest: Mapping[str, Any]) -> dict[str, Any]:

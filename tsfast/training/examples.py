@@ -1,5 +1,6 @@
 """A series cut into the examples of one task."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from tsfast.data.scaling import Scaler
+from tsfast.data.scaling import Scaler, spans
+from tsfast.data.splits import Starts
 from tsfast.data.timeline import calendar_features
 from tsfast.data.windows import windows
 from tsfast.reference.masks import keep_mask
@@ -20,6 +22,8 @@ class Batch(NamedTuple):
     target: Tensor
     scored: Tensor | None  # Where the target counts, if not everywhere.
     starts: Tensor
+    weights: Tensor | None = None  # Of its errors in the loss.
+    to_mean: Tensor | None = None  # Where the loss must lead to the mean, and not to the median.
 
 
 def doubles(tensor: Tensor) -> np.ndarray:
@@ -34,33 +38,115 @@ def window_rows(settings: Settings) -> tuple[int, int]:
     return 0, settings.seq_len
 
 
+def rows_with_targets(targets: pd.DataFrame, task: str) -> int:
+    """A forecast ignores later rows, such as empty ones for the days to come."""
+    end = int(spans(targets.to_numpy())[1].max())
+    return end if end and task == "forecast" else len(targets)
+
+
 class Examples:
-    """Windows are views of the standardised series, so a batch is its only copy."""
+    """Windows are views of the standardised series, so a batch is its only copy.
+
+    A window is known by its start, which is the row of `values` where its input begins. Its origin
+    is the row of the frame where its target does.
+
+    Attributes:
+        names, mean, std: Of the target series.
+        places: Of the targets among a window's channels.
+        first_negative: For each target series, the row where it first is, or the number of rows.
+    """
+
+    to_mean: Tensor | None = None
 
     def __init__(
         self, frame: pd.DataFrame, scaler: Scaler, settings: Settings, device: torch.device
     ) -> None:
-        self.settings, self.device = settings, device
-        values, observed = (torch.from_numpy(a).to(device) for a in scaler.standardise(frame))
+        places = frame.columns.get_indexer(pd.Index(settings.target or frame.columns))
+        self._describe(frame.iloc[:, places], Scaler(scaler.mean[places], scaler.std[places]))
+        features = calendar_features(frame.index) if settings.settings.get("calendar") else None
+        self._cut(*scaler.standardise(frame), features, places, settings, device)
+
+    def _describe(self, targets: pd.DataFrame, scaler: Scaler) -> None:
+        self.names, self.mean, self.std = targets.columns.tolist(), scaler.mean, scaler.std
+        is_negative = targets.to_numpy() < 0
+        self.first_negative = np.where(is_negative.any(0), is_negative.argmax(0), len(targets))
+
+    def _cut(
+        self,
+        values: np.ndarray,
+        observed: np.ndarray,
+        features: np.ndarray | None,
+        places: np.ndarray,
+        settings: Settings,
+        device: torch.device,
+    ) -> None:
+        self.settings, self.device, self.places = settings, device, self._moved(places, device)
         history, horizon = window_rows(settings)
-        chosen = [list(frame.columns).index(name) for name in settings.target] or slice(None)
-        self.inputs = windows(values, settings.seq_len)
-        self.targets = windows(values[:, chosen], horizon, history)
-        self.observed = None if observed.all() else windows(observed[:, chosen], horizon, history)
-        if settings.settings.get("single_step"):
-            self.targets = self.targets[:, -1:]
-            self.observed = None if self.observed is None else self.observed[:, -1:]
-        self.calendar = None
-        self._gaps: tuple[int | None, int, Tensor] = None, 0, values[:0]
-        if settings.settings.get("calendar"):
-            features = torch.from_numpy(calendar_features(frame.index)).to(device)
-            self.calendar = windows(features, history + horizon)
+        self.values, self._seen = self._moved(values, device), observed[:, places]
+        is_all = np.array_equal(places, np.arange(values.shape[1]))
+        self.target_values = self.values if is_all else self.values[:, self.places]
+        self.steps = torch.arange(horizon, device=device)
+        self.steps = self.steps[-1:] if settings.settings.get("single_step") else self.steps
+        skipped = history + horizon - len(self.steps)
+        self.inputs = windows(self.values, settings.seq_len)
+        self.targets = windows(self.target_values, len(self.steps), skipped)
+        self.observed = self.calendar = None
+        if not observed.all():
+            self.observed = windows(self._moved(self._seen, device), len(self.steps), skipped)
+        if features is not None:
+            self.calendar = windows(self._moved(features, device), history + horizon)
+        self._gaps: tuple[int | None, int, Tensor] = None, 0, self.values[:0]
+
+    @staticmethod
+    def _moved(array: np.ndarray, device: torch.device) -> Tensor:
+        kind = np.float32 if array.dtype.kind == "f" else array.dtype
+        return torch.from_numpy(np.ascontiguousarray(array, kind)).to(device)
+
+    def tensor(self, values: Starts) -> Tensor:
+        """On the run's device, with floats as float32."""
+        if isinstance(values, range):
+            return torch.arange(values.start, values.stop, values.step, device=self.device)
+        return self._moved(values, self.device)
+
+    def series(self, starts: Tensor) -> Tensor:
+        """`[windows or 1, 1, targets]`: the place in `names` of each window's targets."""
+        return torch.arange(len(self.names), device=self.device)[None, None]
+
+    def origins(self, starts: Tensor) -> Tensor:
+        return starts + self.settings.seq_len
+
+    def history(self, starts: Tensor) -> Tensor:
+        """How many of its series' rows come before each window's target."""
+        return self.origins(starts)
+
+    def past_training(self, starts: Tensor, train_rows: int) -> Tensor:
+        """By how many rows each window's target begins after the end of the training part."""
+        return self.origins(starts) - train_rows
+
+    def by_series(self, rows: np.ndarray, starts: Tensor) -> np.ndarray:
+        """The sum of `[windows, targets]` for each of `names`."""
+        return np.asarray(rows.sum(0))
+
+    def as_columns(self, rows: np.ndarray) -> np.ndarray:
+        """From `[..., rows of values, targets]` to `[..., rows of the frame, names]`."""
+        return rows
+
+    @functools.cached_property
+    def missing_since(self) -> Tensor | None:
+        """For each row and target, the missing values up to it since the last that was seen."""
+        if self.observed is None:
+            return None
+        rows = np.arange(len(self._seen), dtype=np.int32)[:, None]
+        last = np.maximum.accumulate(np.where(self._seen, rows, -1))
+        return self.tensor(np.where(last < 0, 0, rows - last))
+
+    def extras(self, starts: Tensor) -> dict[str, Tensor]:
+        return {} if self.calendar is None else {"calendar": self.calendar[starts]}
 
     def batch(self, starts: Tensor, mask_seed: int = 0) -> Batch:
         """The windows that begin at these rows."""
-        x, target = self.inputs[starts], self.targets[starts]
+        x, target, extras = self.inputs[starts], self.targets[starts], self.extras(starts)
         scored = None if self.observed is None else self.observed[starts]
-        extras = {} if self.calendar is None else {"calendar": self.calendar[starts]}
         if self.settings.task == "upsample":
             x = x[:, :: self.settings.ratio]
         elif self.settings.task == "impute":
@@ -68,7 +154,14 @@ class Examples:
             extras["mask"] = shown if scored is None else shown & scored
             scored = ~shown if scored is None else ~shown & scored
             x = x * extras["mask"]
-        return Batch(x, extras, target, scored, starts)
+        to_mean = None if self.to_mean is None else self.to_mean[self.series(starts)]
+        return Batch(x, extras, target, scored, starts, to_mean=to_mean)
+
+    def repeated(self, starts: Tensor, season: int) -> Tensor:
+        """The forecast that repeats the last season, or the last value if there is less."""
+        back = season - self.steps % season
+        back = back.where(back <= self.history(starts)[:, None], 1)
+        return self.target_values[starts[:, None] + self.settings.seq_len - back]
 
     def prepare(self, seed: int) -> tuple[int, Tensor]:
         """The length of an extended gap, and where each window's begins, drawn on the host."""

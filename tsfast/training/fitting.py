@@ -11,23 +11,28 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 
 from tsfast import backends
-from tsfast.data import DataError
-from tsfast.data.reader import Request, Source, find_columns, read_table
+from tsfast.data import DataError, listed
+from tsfast.data.reader import Request, Source, read_table
 from tsfast.data.scaling import Scaler
-from tsfast.data.splits import Parts, split_windows
-from tsfast.data.timeline import season_of, step_seconds
+from tsfast.data.splits import split_windows
+from tsfast.data.timeline import step_seconds
 from tsfast.models import SCACD, AdaWaveNet, DLinear, SCANet
-from tsfast.training import checkpoint, distributed, metrics, sizing
+from tsfast.training import checkpoint, distributed, metrics
 from tsfast.training.defaults import usual_defaults
 from tsfast.training.examples import Examples, window_rows
+from tsfast.training.forecasts import Finish
 from tsfast.training.loop import History, Progress, Trainer, seed_generators
 from tsfast.training.network import Network
-from tsfast.training.settings import Settings, given_names, resolve
-from tsfast.training.trained import Finish, TrainedModel
+from tsfast.training.planning import Plan, planned
+from tsfast.training.pool import Pool
+from tsfast.training.pooling import refuse_vast_mixing
+from tsfast.training.settings import Settings, resolve
+from tsfast.training.trained import TrainedModel
 
 _log = logging.getLogger("tsfast")
 
@@ -58,6 +63,7 @@ def fit(
     lr_decay: float | None = None,
     seed: int | None = None,
     steady: bool | None = None,
+    pooled: bool | None = None,
     allow_negative: bool = False,
     backend: str | None = None,
     device: str | torch.device = "cpu",
@@ -76,7 +82,8 @@ def fit(
         data: A file, a DataFrame, a Series or an array, as `tsfast.data.read` takes them.
         model: `"scinet"`, `"adawavenet"`, `"scanet"`, `"scacd"` or `"dlinear"`.
         task: `"forecast"`; or, for AdaWaveNet, `"impute"` or `"upsample"` on windows of `seq_len`.
-        split: Percentages such as `"70/10/20"`, or `"ett-hourly"` or `"ett-minute"`.
+        split: Percentages such as `"70/10/20"`; `"last-48"`, which is that with at most 48 rows
+            in each of the last two parts; or `"ett-hourly"` or `"ett-minute"`.
         columns, target: The columns to read, and those of them to forecast. All by default.
         preset: Settings for a public data set, such as `"etth1-96"`.
         settings: Keyword arguments of the model's class.
@@ -89,13 +96,17 @@ def fit(
         lr, lr_decay: Adam's first learning rate, and its factor from one epoch to the next.
         steady: Hold the forecast near a ridge regression's. It is the default for short data whose
             `seq_len` is not given.
-        allow_negative: Even for a column that is never negative in the training part.
+        pooled: Train one model of a single channel on all series, each with its own scale, start,
+            end and split. It is the default for a long table, for a series in each row, and for
+            columns that are too many, too ragged or too short to mix.
+        allow_negative: Even for a column that has never been negative.
         out: A folder, where a checkpoint is kept after each epoch.
         resume, overwrite: Go on from the checkpoint in `out`, or replace it.
         progress: Called after each step with the epoch, the steps done and the epoch's steps.
     """
     given = dict(locals())
-    wanted, began = resolve(model, preset, given), time.perf_counter()
+    resolve(model, preset, given)  # A wrong option is refused before any work.
+    began = time.perf_counter()
     folder = None if out is None else Path(out)
     if resume and (overwrite or folder is None):
         raise ValueError("--resume needs --out, and excludes --overwrite")
@@ -114,20 +125,24 @@ def fit(
         stack.enter_context(torch.enable_grad())
         used, _ = backends.explain(torch.empty(0, device=team.device))
         frame = _read(data, columns, folder if resume else None)
-        season = season_of(frame.index)
-        fixed = given_names(model, preset, given)
-        sizes = sizing.chosen_for(wanted, fixed, len(frame), season)
+        fingerprint, stored = _fingerprint(frame), None
         if resume and folder is not None and checkpoint.exists(folder):
-            # The run goes on with what was chosen at its start, perhaps by another release.
-            with checkpoint.blaming(folder):
-                stored = Settings(**checkpoint.read_manifest(folder)["settings"])
-            wanted = resolve(model, preset, given, refined=stored.steady or steady is not None)
-            sizes |= {name: getattr(stored, name) for name in sizing.CHOICES - fixed}
-        chosen = dataclasses.replace(wanted, **sizes)
-        trained, trainer = _prepare(frame, chosen, team, season, allow_negative)
-        if sizes and team.rank == 0 and not resume:
-            _log.info(f"chose for {len(frame)} rows: {sizing.as_flags(sizes)}")
-        _train(trained, trainer, _fingerprint(frame), folder, resume, progress)
+            stored = checkpoint.read_manifest(folder)
+        with checkpoint.blaming(folder) if folder and stored else contextlib.nullcontext():
+            earlier = stored and (Settings(**stored["settings"]), stored.get("run", {}))
+        plan = planned(frame, model, preset, given, earlier or None)
+        chosen, frame = plan.settings, plan.frame
+        trained, trainer = _prepare(plan, team, allow_negative)
+        if team.rank == 0 and not resume:
+            plan.announce()
+        _train(
+            trained,
+            trainer,
+            {"data_sha256": fingerprint, **plan.findings},
+            folder,
+            resume,
+            progress,
+        )
         history = trainer.history
         trained.report = {
             "model": chosen.model,
@@ -137,13 +152,9 @@ def fit(
             "processes": team.size,
             "epochs": len(history.validation),
             "best_epoch": history.best_epoch,
-            "validation": {
-                "crps" if chosen.loss == "crps" else "mse": history.validation[
-                    history.best_epoch - 1
-                ]
-            },
-            "chosen": sizes,
-            **_against_baseline(trainer),
+            "pooled": chosen.pooled,
+            "chosen": plan.sizes,
+            **_on_validation(trainer, plan.findings["season"]),
             **trained._scores(frame, trainer.examples, trainer.parts.test, team),
             **({} if trained.s3 is None else {"s3_order": trained.s3.order()}),
             "seconds": time.perf_counter() - began,
@@ -166,13 +177,19 @@ def _read(data: Source | Request, columns: Sequence[str] | None, run: Path | Non
         raise DataError(f"cannot resume: {error}") from error
 
 
-def _against_baseline(trainer: Trainer) -> dict[str, Any]:
-    """On validation. It warns if the model is the worse."""
+def _on_validation(trainer: Trainer, season: int) -> dict[str, Any]:
+    """It warns if the baseline is the better."""
     network, rest = trainer.network, (trainer.examples, trainer.parts.validation, trainer.team)
+    pooled, history = trainer.settings.pooled, trainer.history
+    name = "crps" if network.loss == "crps" else "mse"
     with network.alone():
-        own = metrics.score(network, *rest, draws=0)["mse"]
-    baseline = metrics.score_baseline(network, *rest, trainer.season)
-    report = {"validation_baseline": {"mse": baseline["mse"], "beaten": own <= baseline["mse"]}}
+        scores = metrics.score(network, *rest, draws=8 * (pooled and name == "crps"))
+    own, baseline = scores["mse"], metrics.score_baseline(*rest, season)
+    best = {trainer.metric: history.validation[history.best_epoch - 1]}
+    report = {
+        "validation": {name: scores.get(name)} | best,
+        "validation_baseline": {"mse": baseline["mse"], "beaten": own <= baseline["mse"]},
+    }
     remedy = "; --steady holds it near a safer forecast" * (trainer.settings.task == "forecast")
     if network.steadying is not None:
         report["model_share"] = share = float(network.steadying.share)  # type: ignore[assignment]
@@ -186,45 +203,47 @@ def _against_baseline(trainer: Trainer) -> dict[str, Any]:
 
 
 def _prepare(
-    frame: pd.DataFrame,
-    settings: Settings,
-    team: distributed.Team,
-    season: int,
-    allow_negative: bool,
+    plan: Plan, team: distributed.Team, allow_negative: bool
 ) -> tuple[TrainedModel, Trainer]:
+    frame, settings, season = plan.frame, plan.settings, plan.findings["season"]
     columns = list(frame.columns)
-    if settings.target:
-        settings = dataclasses.replace(
-            settings, target=tuple(find_columns(settings.target, columns))
-        )
-    parts: Parts = split_windows(settings.split, len(frame), *window_rows(settings))
-    scaler = Scaler.of(frame.iloc[: parts.train_rows])
-    examples = Examples(frame, scaler, settings, team.device)
+    examples: Examples
+    if settings.pooled:
+        pool = Pool(frame, settings.split, settings, team.device)
+        examples, parts, scaler = pool, pool.parts(), Scaler(pool.mean, pool.std)
+    else:
+        refuse_vast_mixing(settings, columns, team.device)
+        parts = split_windows(settings.split, len(frame), *window_rows(settings))
+        scaler = Scaler.of(frame, parts.train_rows)
+        examples = Examples(frame, scaler, settings, team.device)
+        if late := list(frame.columns[frame.iloc[: parts.train_rows].count() == 0]):
+            _log.warning(f"the training rows have no value for {listed(late)}; --pooled suits that")
+    if plan.findings["to_mean"]:
+        examples.to_mean = examples.tensor(pd.Index(examples.names).isin(plan.findings["to_mean"]))
+    if isinstance(examples, Pool):
+        examples.weigh(season)
     seed_generators(settings.seed, team.device)
     network = Network(settings, columns)
     model = network.model
-    if isinstance(model, AdaWaveNet):
-        rows = torch.from_numpy(scaler.standardise(frame.iloc[: parts.train_rows])[0])
-        model.cluster_channels(rows, seed=settings.seed)
+    if isinstance(model, AdaWaveNet) and not settings.pooled:
+        model.cluster_channels(examples.values[: parts.train_rows].cpu(), seed=settings.seed)
     independent = isinstance(model, SCACD | DLinear) or (
         isinstance(model, SCANet) and not model.mixed
     )
-    if independent and 0 < len(settings.target) < len(columns):
-        _log.warning(f"{settings.model} forecasts each column alone, so only the target informs it")
-    never_negative = frame.iloc[: parts.train_rows].min() >= 0
-    counts = [] if allow_negative else list(frame.columns[never_negative])
+    if (independent or settings.pooled) and 0 < len(settings.target) < len(plan.columns):
+        who = "a pooled model" if settings.pooled else settings.model
+        _log.warning(f"{who} forecasts each column alone, so only the target informs it")
+    counts = [] if allow_negative else list(frame.columns[~(frame < 0).any()])
+    finish = Finish(counts, not settings.pooled, settings.pooled and not allow_negative)
     reading = frame.attrs["reading"]
     timing = reading["frequency"], step_seconds(frame.index)
+    if columns != plan.columns:  # Those outside a pool only have their names stored.
+        places = pd.Index(columns).get_indexer(pd.Index(plan.columns))
+        scaler = Scaler(np.append(scaler.mean, 0)[places], np.append(scaler.std, 1)[places])
     trained = TrainedModel(
-        network.to(team.device),
-        settings,
-        scaler,
-        columns,
-        *timing,
-        reading,
-        Finish(counts, adapts=True),
+        network.to(team.device), settings, scaler, plan.columns, *timing, reading, finish
     )
-    return trained, Trainer(network, examples, parts, team, season)
+    return trained, Trainer(network, examples, parts, team, plan.findings["steadying_season"])
 
 
 def _fingerprint(frame: pd.DataFrame) -> str:
@@ -236,7 +255,7 @@ def _fingerprint(frame: pd.DataFrame) -> str:
 def _train(
     trained: TrainedModel,
     trainer: Trainer,
-    fingerprint: str,
+    run: dict[str, Any],
     folder: Path | None,
     resume: bool,
     progress: Progress | None,
@@ -245,19 +264,19 @@ def _train(
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()  # Fail now, and not after the first epoch.
         if resume and checkpoint.exists(folder):
-            trained._finish = _restore(trainer, fingerprint, folder)
+            trained._finish = _restore(trainer, run["data_sha256"], folder)
         elif resume:
             _log.warning(f"{folder} has no checkpoint yet, so the run starts from the beginning")
         _check_same_start(trainer)
     while not trainer.finished:
         trainer.run_epoch(progress)
         if folder is not None and trainer.best and trainer.team.rank == 0:
-            run = {"data_sha256": fingerprint, **dataclasses.asdict(trainer.history)}
+            run |= dataclasses.asdict(trainer.history)
             tensors = {"weights": trainer.best, "training": trainer.state_dict()}
             checkpoint.write(folder, {**trained._manifest(), "run": run}, tensors)
     if not trainer.best:
         raise FloatingPointError("no epoch had a finite validation score; try a lower --lr")
-    trainer.network.load_state_dict(trainer.best)
+    trainer.network.restore(trainer.best)
 
 
 def _check_same_start(trainer: Trainer) -> None:

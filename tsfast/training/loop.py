@@ -27,6 +27,7 @@ Progress = Callable[[int, int, int], None]
 
 _VALIDATION_DRAWS = 8
 _CALIBRATION_WINDOWS = 256
+_MOST_POOLED_STEPS = 300  # In an epoch.
 _MOMENTS = {"mean": "exp_avg", "square": "exp_avg_sq"}  # Their names in a checkpoint, and in Adam.
 _log = logging.getLogger("tsfast")
 
@@ -58,6 +59,9 @@ class Trainer:
         self.history = History()
         self.best: dict[str, Tensor] = {}
         self.season = season = season if season <= self.settings.seq_len else 1
+        self.metric = (
+            "loss" if self.settings.pooled else "crps" if network.loss == "crps" else "mse"
+        )
         if network.steadying is not None:
             network.steadying.fit_linear(examples, parts, season, lambda b: network.chosen(b.x))
         self._forecaster = self._plain_forecaster()
@@ -70,7 +74,9 @@ class Trainer:
         """What maps a batch's input to its target, if the loss is just the mean of those errors."""
         network, examples, model = self.network, self.examples, self.network.model
         has_extras = examples.calendar is not None or self.settings.task == "impute"
-        is_partial = network.targets or examples.observed is not None
+        is_partial = (
+            network.targets or examples.observed is not None or examples.to_mean is not None
+        )
         has_stacks = isinstance(model, SCINet) and len(model.trees) > 1
         if has_extras or is_partial or has_stacks or network.loss == "crps" or self.team.size > 1:
             return None
@@ -98,8 +104,7 @@ class Trainer:
         settings, history, began = self.settings, self.history, time.perf_counter()
         epoch = len(history.validation) + 1
         seed = int(np.random.SeedSequence([settings.seed, epoch]).generate_state(1)[0])
-        order = torch.randperm(len(self.parts.train), generator=torch.Generator().manual_seed(seed))
-        chunks = order.to(self.team.device).split(settings.batch_size)
+        chunks = self._drawn(seed).split(settings.batch_size)
         seed_generators(seed + 1 + self.team.rank, self.team.device)
         lr, losses = settings.lr * settings.lr_decay ** (epoch - 1), []
         self.network.train()
@@ -109,7 +114,7 @@ class Trainer:
             if progress is not None:
                 progress(epoch, len(losses), len(chunks))
         loss = float(self.team.total(torch.stack(losses).mean()))
-        metric, draws = ("crps", _VALIDATION_DRAWS) if settings.loss == "crps" else ("mse", 0)
+        metric, draws = self.metric, _VALIDATION_DRAWS * (settings.loss == "crps")
         with self.network.alone():
             scores = score(
                 self.network, self.examples, self.parts.validation, self.team, draws=draws
@@ -131,6 +136,15 @@ class Trainer:
                 f"{time.perf_counter() - began:.1f} s"
             )
 
+    def _drawn(self, seed: int) -> Tensor:
+        """An epoch's windows: all of them, or a sample of a large pool's."""
+        train = self.parts.train
+        if isinstance(train, range):
+            order = torch.randperm(len(train), generator=torch.Generator().manual_seed(seed))
+            return order.to(self.team.device)
+        count = min(len(train), _MOST_POOLED_STEPS * self.settings.batch_size)
+        return self.examples.tensor(np.random.default_rng(seed).choice(train, count, replace=False))
+
     def _steady(self) -> None:
         network = self.network
         if network.steadying is not None:
@@ -144,9 +158,9 @@ class Trainer:
     def calibrate(self) -> None:
         """Sets the best weights' spread."""
         latest = _copied(self.network)
-        self.network.load_state_dict(self.best | {"model.spread": latest["model.spread"]})
+        self.network.restore(self.best | {"model.spread": latest["model.spread"]})
         self.best["model.spread"] = self._calibrated_spread(3)
-        self.network.load_state_dict(latest)
+        self.network.restore(latest)
 
     def _calibrated_spread(self, rounds: int) -> Tensor:
         """The factor on the noise with which 90% intervals cover 90% of the validation targets.
@@ -155,7 +169,7 @@ class Trainer:
         """
         model, starts, normal = self.network.model, self.parts.validation, NormalDist()
         assert isinstance(model, SCACD)
-        starts = starts[:: len(starts) // _CALIBRATION_WINDOWS + 1]
+        starts = starts[:: len(starts) // (_CALIBRATION_WINDOWS << 3 * self.settings.pooled) + 1]
         for _ in range(rounds):
             coverage = score(self.network, self.examples, starts, self.team)["coverage_90"]
             reached = normal.inv_cdf((1 + min(max(coverage, 0.5), 0.99)) / 2)
@@ -174,7 +188,7 @@ class Trainer:
         def of(owner: str) -> dict[str, Tensor]:
             return {k.removeprefix(owner): t for k, t in state.items() if k.startswith(owner)}
 
-        self.network.load_state_dict(of("network/"))
+        self.network.restore(of("network/"))
         stored = of("adam/")
         for name, moment in self._moments().items():
             moment.copy_(stored[name])

@@ -1,5 +1,6 @@
 """Scores over every window of a part, beside those of the task's baseline."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,32 +8,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsfast.data.splits import Starts
 from tsfast.models import SCACD
 from tsfast.nn.interpolation import fill_linearly, upsample_linearly
 from tsfast.training.distributed import Team
 from tsfast.training.examples import Batch, Examples, doubles
-from tsfast.training.intervals import factors_for, quantiles, widened
+from tsfast.training.forecasts import Forecasts
+from tsfast.training.intervals import quantiles, widened
 from tsfast.training.losses import crps, in_order
 from tsfast.training.network import Network
-from tsfast.training.settings import Settings
 
 TEST_DRAWS = 100
 _VALUES_PER_BATCH = 2**18
 
 
 def batches(
-    examples: Examples, starts: range, team: Team, size: int | None = None, draws: int = 1
+    examples: Examples, starts: Starts, team: Team, size: int | None = None, draws: int = 1
 ) -> Iterator[Batch]:
     values = (examples.inputs[0].numel() + examples.targets[0].numel()) * draws
-    own = team.share(torch.arange(starts.start, starts.stop, starts.step, device=team.device))
+    own = team.share(examples.tensor(starts))
     for chunk in own.split(size or max(_VALUES_PER_BATCH // values, 1)):
         yield examples.batch(chunk)
 
 
 def _means(
-    terms: Callable[[Batch], dict[str, Any]], source: Iterator[Batch], team: Team
+    terms: Callable[[Batch], dict[str, Any]],
+    examples: Examples,
+    source: Iterator[Batch],
+    team: Team,
 ) -> tuple[dict[str, np.ndarray], np.ndarray, int]:
-    """Each term's sum and the count of scored values, by column; and the number of windows."""
+    """Each term's sum and the count of scored values, by series; and the number of windows."""
     total: Any = 0
     for batch in source:
         with torch.no_grad():
@@ -40,11 +45,12 @@ def _means(
         scored = torch.ones_like(batch.target) if batch.scored is None else batch.scored
         weights = doubles(scored.sum(1))
         # An array is a term of a single step.
-        rows = [
-            (doubles((t * scored).sum(1)) if isinstance(t, Tensor) else t * weights).sum(0)
+        each = [
+            doubles((t * scored).sum(1)) if isinstance(t, Tensor) else t * weights
             for t in named.values()
         ]
-        total = total + np.stack([*rows, weights.sum(0), np.full_like(rows[0], len(batch.x))])
+        rows = [examples.by_series(own, batch.starts) for own in (*each, weights)]
+        total = total + np.stack([*rows, np.full_like(rows[0], len(batch.x))])
     *sums, count, windows = team.sum_of_arrays(total)
     if not count.any():
         raise ValueError("a part of the split has no observed value to score")
@@ -62,7 +68,7 @@ def _point_terms(y: Tensor, target: Tensor) -> dict[str, Any]:
 
 @np.errstate(all="ignore")  # A column may have no scored value.
 def _summary(sums: dict[str, np.ndarray], count: np.ndarray, windows: int) -> dict[str, Any]:
-    names = ("mse", "mae", "crps", "coverage_90")
+    names = ("mse", "mae", "crps", "coverage_90", "loss")
     scores: dict[str, Any] = {n: float(sums[n].sum() / count.sum()) for n in names if n in sums}
     if "yt" in sums:  # The single-step metrics of Lai et al. 2018.
         y, t, yy, tt, yt = (sums[name] / count for name in ("y", "t", "yy", "tt", "yt"))
@@ -77,65 +83,71 @@ def _summary(sums: dict[str, np.ndarray], count: np.ndarray, windows: int) -> di
     return {**scores, "windows": windows, "column_mae": by_column}
 
 
-def floored(y: Tensor, floor: Tensor | None) -> Tensor:
-    return y if floor is None else y.maximum(floor)
-
-
 def score(
     network: Network,
     examples: Examples,
-    starts: range,
+    starts: Starts,
     team: Team,
     *,
     draws: int = TEST_DRAWS,
     batch_size: int | None = None,
-    floor: Tensor | None = None,
-    adapts: bool = False,
+    finished: Forecasts | None = None,
 ) -> dict[str, Any]:
     """On the standardised scale. A model that samples also gets CRPS and coverage, from `draws`.
 
     Args:
-        floor: Each column's least forecast.
-        adapts: The intervals' widths follow the errors so far.
+        finished: Score its forecasts, and not the network's bare results.
     """
     network.eval()
     samples = isinstance(network.model, SCACD) and draws > 0
-    factors = factors_for(network, examples, starts) if samples and adapts else None
+    factors = finished.factors(starts) if samples and finished else None
 
     def terms(batch: Batch) -> dict[str, Tensor]:
-        named = _point_terms(floored(network.predict(batch.x, batch.extras), floor), batch.target)
+        x = finished.bridged(batch) if finished else batch.x
+        floor = finished.floor(batch.starts) if finished else x.new_full((1, 1, 1), -math.inf)
+        y = network.predict(x, batch.extras).maximum(floor)
+        named = _point_terms(y, batch.target)
         if samples:
-            drawn = network.sample(batch.x, draws, seed=0)
-            if factors is not None:
+            drawn = network.sample(x, draws, seed=0)
+            if factors is not None and isinstance(starts, range):
                 drawn = widened(drawn, factors[(batch.starts - starts.start) // starts.step])
-            drawn = floored(drawn, floor)
+            drawn = drawn.maximum(floor[:, None]) if finished else drawn
             ordered = in_order(drawn)
             low, high = quantiles(drawn, [0.05, 0.95], ordered)
             named["crps"] = crps(drawn, batch.target, ordered)
             named["coverage_90"] = ((low <= batch.target) & (batch.target <= high)).float()
+        if batch.weights is not None and not finished:
+            losses = named["crps"] if samples else network.point_loss(y, batch)
+            named["loss"] = losses * batch.weights
         return named
 
     source = batches(examples, starts, team, batch_size, draws if samples else 1)
-    return _summary(*_means(terms, source, team))
+    return _summary(*_means(terms, examples, source, team))
 
 
-def score_baseline(
-    network: Network, examples: Examples, starts: range, team: Team, season: int
-) -> dict[str, Any]:
-    """Seasonal naive for a forecast, and otherwise linear interpolation."""
-    settings: Settings = examples.settings
-    season = season if season <= settings.seq_len else 1
+def score_baseline(examples: Examples, starts: Starts, team: Team, season: int) -> dict[str, Any]:
+    """For a forecast, the better of seasonal naive and the last value. Otherwise interpolation."""
+    settings = examples.settings
 
-    def baseline(batch: Batch) -> Tensor:
+    def scores(baseline: Callable[[Batch], Tensor]) -> dict[str, Any]:
+        source = batches(examples, starts, team)
+        return _summary(
+            *_means(lambda b: _point_terms(baseline(b), b.target), examples, source, team)
+        )
+
+    def naive(period: int) -> dict[str, Any]:
+        name = "last value" if period == 1 else "seasonal naive"
+        return {
+            "name": name,
+            "season": period,
+            **scores(lambda b: examples.repeated(b.starts, period)),
+        }
+
+    def interpolated(batch: Batch) -> Tensor:
         if settings.task == "impute":
             return fill_linearly(batch.x, batch.extras["mask"])
-        if settings.task == "upsample":
-            return upsample_linearly(batch.x, settings.ratio)
-        steps = torch.arange(settings.pred_len, device=team.device)[-batch.target.shape[1] :]
-        return network.chosen(batch.x[:, steps % season - season])
+        return upsample_linearly(batch.x, settings.ratio)
 
-    source = batches(examples, starts, team)
-    scores = _summary(*_means(lambda b: _point_terms(baseline(b), b.target), source, team))
     if settings.task == "forecast":
-        return {"name": "seasonal naive", "season": season, **scores}
-    return {"name": "linear interpolation", **scores}
+        return min(map(naive, sorted({1, season})), key=lambda own: own["mse"])
+    return {"name": "linear interpolation", **scores(interpolated)}

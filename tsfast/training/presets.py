@@ -20,6 +20,16 @@ RECIPES: dict[str, Options] = {
     "dlinear": {"loss": "mse"},
 }
 
+# These go on top of the recipes, where one model of a single channel serves many series.
+_POOLED: Options = {"lr": 3e-3, "lr_decay": 0.7, "epochs": 10, "patience": 4}
+POOLED_RECIPES: dict[str, Options] = {
+    "scinet": {**_POOLED, "lr": 5e-3, "settings": {"hidden_ratio": 8.0, "dropout": 0.0}},
+    "adawavenet": _POOLED,
+    "scanet": {**_POOLED, "settings": {"dropout": 0.0}},
+    "scacd": {**_POOLED, "lr": 1e-3},
+    "dlinear": {**_POOLED, "loss": "l1", "settings": {"normalise": True}},
+}
+
 _CORRECTING: Options = {
     "loss": "mse",
     "lr_decay": 0.6,

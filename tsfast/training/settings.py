@@ -9,7 +9,14 @@ from tsfast import models
 from tsfast._runtime.checks import check_choice, check_int, check_number
 from tsfast.data.splits import check_split
 from tsfast.models import Forecaster
-from tsfast.training.presets import MIXED_RECIPE, PRESETS, RECIPES, REFINEMENTS, TASK_RECIPES
+from tsfast.training.presets import (
+    MIXED_RECIPE,
+    POOLED_RECIPES,
+    PRESETS,
+    RECIPES,
+    REFINEMENTS,
+    TASK_RECIPES,
+)
 
 MODELS: dict[str, type[Forecaster]] = {
     "scinet": models.SCINet,
@@ -43,6 +50,7 @@ class Settings:
     lr_decay: float = 0.8
     seed: int = 0
     steady: bool = False
+    pooled: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -68,8 +76,9 @@ class Settings:
             raise ValueError(f"the task {self.task} needs the model adawavenet; got {self.model}")
         if self.task != "forecast" and (self.s3 or self.target):
             raise ValueError(f"s3 and target serve the task forecast alone; got {self.task}")
-        if self.task != "forecast" and self.steady:
-            raise ValueError(f"steady serves the task forecast alone; got {self.task}")
+        for name in ("steady", "pooled"):
+            if self.task != "forecast" and getattr(self, name):
+                raise ValueError(f"{name} serves the task forecast alone; got {self.task}")
         if self.task == "upsample" and self.seq_len % self.ratio:
             raise ValueError(f"ratio must divide seq_len={self.seq_len}; got {self.ratio}")
 
@@ -80,6 +89,8 @@ def resolve(
     """What is `None` in `given` comes from the preset, or else from the model's recipe."""
     check_choice("model", model, MODELS)
     layers = [RECIPES[model], TASK_RECIPES.get(given.get("task") or "forecast", {})]
+    if given.get("pooled"):
+        layers.append(POOLED_RECIPES[model])
     if preset is not None:
         check_choice(f"the preset of {model}", preset, PRESETS[model])
         layers += [PRESETS[model][preset], REFINEMENTS.get((model, preset), {}) if refined else {}]

@@ -1,6 +1,7 @@
 """A trained model that takes and returns DataFrames in the data's own units."""
 
 import dataclasses
+import functools
 import logging
 import os
 from collections.abc import Sequence
@@ -15,30 +16,23 @@ from torch import Tensor, nn
 from tsfast._runtime.checks import check_int, check_number
 from tsfast.data import DataError, listed, timeline
 from tsfast.data.reader import Request, Source, Table, find_columns, read_table
-from tsfast.data.scaling import Scaler
-from tsfast.data.splits import split_windows
+from tsfast.data.scaling import Scaler, spans
+from tsfast.data.splits import Starts, split_windows
 from tsfast.data.windows import windows
 from tsfast.models import SCACD
 from tsfast.nn import S3
 from tsfast.nn.interpolation import fill_linearly
-from tsfast.training import anomalies, checkpoint, intervals, metrics
+from tsfast.training import anomalies, checkpoint, metrics, results
 from tsfast.training.defaults import usual_defaults
 from tsfast.training.distributed import Team, checked_device
-from tsfast.training.examples import Examples, doubles, window_rows
+from tsfast.training.examples import Examples, rows_with_targets, window_rows
+from tsfast.training.forecasts import Finish, Forecasts, finite
 from tsfast.training.network import Network
+from tsfast.training.pool import Pool
 from tsfast.training.settings import Settings
 
-_FORECAST_DRAWS = 1000
 _WINDOWS_PER_BATCH = 64
 _log = logging.getLogger("tsfast")
-
-
-@dataclasses.dataclass(frozen=True)
-class Finish:
-    """What is done to the network's results. A checkpoint of format 1 has the defaults."""
-
-    non_negative: Sequence[str] = ()  # Columns.
-    adapts: bool = False  # The intervals' widths follow the errors so far.
 
 
 class TrainedModel:
@@ -69,11 +63,10 @@ class TrainedModel:
         self._network, self._settings, self._scaler = network, settings, scaler
         self._step_seconds, self._reading = step_seconds, reading or {}
         self._targets = list(settings.target or columns)
-        self._places = [columns.index(name) for name in self._targets]
 
     @property
     def module(self) -> nn.Module:
-        """The PyTorch model, which works on the standardised scale."""
+        """The PyTorch model, which maps `[batch, seq_len, columns]` on the standardised scale."""
         return self._network.model
 
     @property
@@ -88,48 +81,75 @@ class TrainedModel:
         quantiles: Sequence[float] = (),
         allow_negative: bool = False,
     ) -> pd.DataFrame:
-        """The steps after the end of `data`. SCACD adds a column `<name>_q<level>` per quantile.
+        """The steps after the last value. SCACD adds a column `<name>_q<level>` per quantile.
 
-        A column that was never negative in training stays so, unless `allow_negative`.
+        A pooled model takes any series, and in a long table each goes on from its own end.
+        A series that has never been negative stays so, unless `allow_negative`.
         """
         table = self._read(data)
-        return self._shaped_like(table, self._forecasts(table, quantiles, allow_negative))
+        return results.shaped_like(table, self._forecasts(table, quantiles, allow_negative))
 
-    @torch.no_grad()
     @usual_defaults()
     def _forecasts(
         self, table: Table, quantiles: Sequence[float], allow_negative: bool
     ) -> dict[str, pd.DataFrame]:
         """By the suffix of their columns."""
-        for level in quantiles:
-            check_number("each of quantiles", level, 0.001, 0.999)
-        if quantiles and not isinstance(self.module, SCACD):
-            raise ValueError(f"quantiles need the model scacd; this is {self._settings.model}")
-        seq_len = self._settings.seq_len
-        frame = self._matched(table, "forecast", seq_len)
-        future = timeline.following(frame.index, self._settings.pred_len, table.frequency)
-        x, observed = (rows[None, -seq_len:] for rows in self._standardised(frame))
-        if unseen := list(frame.columns[~observed[0].any(0).cpu().numpy()]):
-            _log.warning(f"the last {seq_len} rows have no value for {listed(unseen)}")
-        extras = {}
-        if self._settings.settings.get("calendar"):
-            features = timeline.calendar_features(frame.index[-seq_len:].append(future))
-            extras["calendar"] = torch.from_numpy(features)[None].to(x.device)
-        y = self._network.predict(x, extras)[0]
-        parts = {"": self._in_own_units(y, future[-len(y) :], allow_negative)}
-        if quantiles:
-            draws = self._network.sample(x, _FORECAST_DRAWS, seed=0)
-            if self._finish.adapts:
-                last = range(len(frame) - seq_len, len(frame) - seq_len + 1)
-                examples = self._examples_beyond(frame, future)
-                draws = intervals.widened(
-                    draws, intervals.factors_for(self._network, examples, last)
-                )
-            for level, y in zip(
-                quantiles, intervals.quantiles(draws, list(quantiles)), strict=True
-            ):
-                parts[f"_q{level:g}"] = self._in_own_units(y[0], future, allow_negative)
-        return parts
+        self._check_levels(quantiles)
+        length, horizon = window_rows(self._settings)
+        frame = self._matched(table, "forecast", length)
+        future = timeline.following(frame.index, horizon, table.frequency)
+        examples = self._examples(frame, future)
+        starts: Starts = range(len(frame) - length, len(frame) - length + 1)
+        ends, origins = spans(frame.to_numpy())[1], np.array([len(frame)])
+        if isinstance(examples, Pool):
+            origins = results.origins_of(table, ends, horizon)
+            starts = examples.starts(origins, origins + 1)
+        if stale := list(frame.columns[origins - ends >= length]):
+            _log.warning(f"the last {length} rows have no value for {listed(stale)}")
+        y = self._finished(frame, examples, allow_negative).in_own_units(starts, quantiles)
+        parts = results.wide(y, examples, origins, frame.index, future)
+        return dict(zip(results.suffixes(quantiles), parts, strict=True))
+
+    @usual_defaults()
+    def backtest(
+        self,
+        data: Source | Request,
+        *,
+        origins: int | None = None,
+        step: int = 1,
+        quantiles: Sequence[float] = (),
+        allow_negative: bool = False,
+    ) -> pd.DataFrame:
+        """What `predict` would have said at earlier times, beside what then happened.
+
+        The result has a row for each series, origin and step ahead. Its columns are `series`, or a
+        long table's own keys; `origin`, the last time that the forecast knew; `time`; `truth`;
+        `forecast`; and `forecast_q<level>` for each quantile.
+
+        Args:
+            origins: How many, going back from the last whose horizon the data holds. By default,
+                all in the test part.
+            step: The rows from one origin to the next.
+        """
+        self._check_levels(quantiles)
+        check_int("step", step)
+        check_int("origins", 1 if origins is None else origins)
+        (length, horizon), table = window_rows(self._settings), self._read(data)
+        reach = 0 if origins is None else (origins - 1) * step
+        frame = self._matched(table, "forecast", length + horizon + reach)
+        examples, stop = self._examples(frame), len(frame) - length - horizon + 1
+        starts: Starts = range(stop - reach - 1, stop, step)
+        if isinstance(examples, Pool):
+            stops = examples.end - horizon + 1
+            starts = examples.starts(stops - reach - 1, stops, step)
+            starts = examples.held_out(2, step) if origins is None else starts
+        elif origins is None:
+            starts = self._test_part(examples, len(frame))[::-step][::-1]
+        if not len(starts):
+            raise DataError(f"no series has a value before a horizon of {horizon} rows")
+        y = self._finished(frame, examples, allow_negative).in_own_units(starts, quantiles)
+        parts = dict(zip(results.suffixes(quantiles), y, strict=True))
+        return results.beside_the_truth(parts, examples, np.asarray(starts), table)
 
     @usual_defaults()
     def evaluate(
@@ -138,12 +158,10 @@ class TrainedModel:
         """Score the test part, by the training run's split or another. `"all"` scores every row."""
         if batch_size is not None:
             check_int("batch_size", batch_size)
-        history, horizon = window_rows(self._settings)
-        frame = self._matched(self._read(data), self._settings.task, history + horizon)
-        starts = range(len(frame) - history - horizon + 1)
-        if split != "all":
-            starts = split_windows(split or self._settings.split, len(frame), history, horizon).test
-        examples = Examples(frame, self._scaler, self._settings, self._device)
+        rows = sum(window_rows(self._settings))
+        frame = self._matched(self._read(data), self._settings.task, rows)
+        examples = self._examples(frame, split=split)
+        starts = self._test_part(examples, len(frame), split)
         return self._scores(frame, examples, starts, Team(self._device), batch_size)
 
     @usual_defaults()
@@ -152,9 +170,9 @@ class TrainedModel:
         table = self._read(data)
         frame = self._matched(table, "impute", self._settings.seq_len)
         values, observed = self._standardised(frame)
-        filled = self._in_own_units(self._overlapped(values, observed, 1), frame.index)
+        filled = self._in_own_units(self._overlapped(values, observed, 1), frame, frame.index)
         filled = filled.set_axis(find_columns(self.columns, list(table.frame.columns)), axis=1)
-        return self._shaped_like(table, {"": table.frame.fillna(filled)})
+        return results.shaped_like(table, {"": table.frame.fillna(filled)})
 
     @usual_defaults()
     def upsample(self, data: Source | Request) -> pd.DataFrame:
@@ -162,9 +180,9 @@ class TrainedModel:
         ratio, table = self._settings.ratio, self._read(data)
         frame = self._matched(table, "upsample", self._settings.seq_len // ratio, coarser=ratio)
         fine = self._overlapped(self._standardised(frame)[0], None, ratio)
-        result = self._in_own_units(fine, timeline.subdivided(frame.index, ratio))
+        result = self._in_own_units(fine, frame, timeline.subdivided(frame.index, ratio))
         result.iloc[::ratio] = np.where(frame.notna(), frame, result.iloc[::ratio])
-        return self._shaped_like(table, {"": result})
+        return results.shaped_like(table, {"": result})
 
     @usual_defaults()
     def anomalies(self, data: Source | Request) -> pd.DataFrame:
@@ -175,12 +193,17 @@ class TrainedModel:
         without values. `events` groups the high ones.
         """
         table = self._read(data)
-        frame = self._matched(table, "forecast", self._settings.seq_len + 1)
+        frame = self._matched(table, "forecast", (length := self._settings.seq_len) + 1)
         future = timeline.following(frame.index, self._settings.pred_len, table.frequency)
-        examples = self._examples_beyond(frame, future)
-        errors = anomalies.forecast_errors(self._network, examples, len(frame))
-        values = self._scaler.standardise(frame)[0][:, self._places]
-        scores = pd.Series(anomalies.scores(values, errors), frame.index)
+        examples = self._examples(frame, future, "all")
+        starts: Starts = range(len(frame) - length)
+        if isinstance(examples, Pool):
+            starts = examples.starts(examples.first + length, examples.end)
+        if not len(starts):
+            raise DataError(f"no series has more than the {length} rows of the model's input")
+        errors = anomalies.forecast_errors(self._network, examples, starts)[:, : len(frame)]
+        values = examples.as_columns(examples.target_values.cpu().numpy())[: len(frame)]
+        scores = pd.Series(anomalies.scores(values, errors), frame.index).reindex(table.frame.index)
         ranks = scores.rank(ascending=False, method="min").astype("Int64")
         return pd.DataFrame({"score": scores, "rank": ranks})
 
@@ -211,15 +234,13 @@ class TrainedModel:
         }
 
     def _read(self, data: Source | Request) -> Table:
-        return read_table(data, self._reading, self.columns)
+        return read_table(data, self._reading, self.columns, not self._settings.pooled)
 
-    @staticmethod
-    def _shaped_like(table: Table, parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
-        """`parts` are results on one index, by the suffix of their columns."""
-        if table.long is None:
-            return pd.concat([part.add_suffix(suffix) for suffix, part in parts.items()], axis=1)
-        names = find_columns(list(parts[""].columns), list(table.frame.columns))
-        return table.long.lengthened({key: p.set_axis(names, axis=1) for key, p in parts.items()})
+    def _check_levels(self, quantiles: Sequence[float]) -> None:
+        for level in quantiles:
+            check_number("each of quantiles", level, 0.001, 0.999)
+        if quantiles and not isinstance(self.module, SCACD):
+            raise ValueError(f"quantiles need the model scacd; this is {self._settings.model}")
 
     def _matched(self, table: Table, task: str, rows: int, coarser: int = 1) -> pd.DataFrame:
         """The model's columns of the table, checked for what a call on it needs."""
@@ -228,9 +249,18 @@ class TrainedModel:
                 f"this model was trained with --task {self._settings.task}, and that needs {task}"
             )
         frame = table.frame
-        names = find_columns(self.columns, list(frame.columns))
-        if unused := list(frame.columns.difference(names, sort=False)):
-            _log.warning(f"the model does not use {listed(unused)}")
+        if self._settings.pooled:
+            others = set(self.columns).difference(self._targets)
+            frame, rows = frame.loc[:, ~frame.columns.isin(others)], 1
+            if frame.empty:
+                raise DataError(f"the data has none of the targets, {listed(self._targets)}")
+        else:
+            names = find_columns(self.columns, list(frame.columns))
+            if unused := list(frame.columns.difference(names, sort=False)):
+                _log.warning(f"the model does not use {listed(unused)}")
+            frame = frame[names].set_axis(self.columns, axis=1)
+        targets = frame if self._settings.pooled else frame[self._targets]
+        frame = frame.iloc[: rows_with_targets(targets, task)]
         if len(frame) < rows:
             raise DataError(f"the data has {len(frame)} rows, and the model needs at least {rows}")
         step = timeline.step_seconds(frame.index)
@@ -241,31 +271,47 @@ class TrainedModel:
                 f"was trained for {expected}"
             )
         self._network.eval()
-        return frame[names].set_axis(self.columns, axis=1)
+        return frame
+
+    def _examples(
+        self, frame: pd.DataFrame, future: pd.Index | None = None, split: str | None = None
+    ) -> Examples:
+        """With the `future`, each row has a window, though the last targets are missing."""
+        if future is not None:
+            frame = frame.reindex(frame.index.append(future))
+        if self._settings.pooled:
+            return Pool(frame, split or self._settings.split, self._settings, self._device)
+        return Examples(frame, self._scaler, self._settings, self._device)
+
+    def _test_part(self, examples: Examples, rows: int, split: str | None = None) -> Starts:
+        history, horizon = window_rows(self._settings)
+        if isinstance(examples, Pool):
+            return examples.held_out(2)
+        if split == "all":
+            return range(rows - history - horizon + 1)
+        return split_windows(split or self._settings.split, rows, history, horizon).test
+
+    def _finished(
+        self, frame: pd.DataFrame, examples: Examples, allow_negative: bool = False
+    ) -> Forecasts:
+        names, finish = pd.Index(examples.names), self._finish
+        floored = names.isin(finish.non_negative) | (finish.floors_new & ~names.isin(self.columns))
+        season = functools.cache(lambda: timeline.season_for(frame))
+        return Forecasts(
+            self._network, examples, season, floored & (not allow_negative), finish.adapts
+        )
 
     def _standardised(self, frame: pd.DataFrame) -> tuple[Tensor, Tensor]:
         values, observed = map(torch.from_numpy, self._scaler.standardise(frame))
         return values.to(self._device), observed.to(self._device)
 
-    def _in_own_units(
-        self, y: Tensor, index: pd.Index, allow_negative: bool = False
-    ) -> pd.DataFrame:
-        if not y.isfinite().all():
-            raise FloatingPointError("the data is so far from the training data that it overflows")
-        mean, std = self._scaler.mean[self._places], self._scaler.std[self._places]
-        values = doubles(y) * std + mean
+    def _in_own_units(self, y: Tensor, frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+        """For the tasks that restore `frame`."""
+        is_floored = frame.columns.isin(self._finish.non_negative) & ~(frame < 0).any().to_numpy()
+        values = finite(y) * self._scaler.std + self._scaler.mean
         return pd.DataFrame(
-            values if allow_negative else np.maximum(values, self._least), index, self._targets
+            np.maximum(values, np.where(is_floored, 0, -np.inf)), index, self.columns
         )
-
-    @property
-    def _least(self) -> np.ndarray:
-        return np.where(np.isin(self._targets, self._finish.non_negative), 0.0, -np.inf)
-
-    def _examples_beyond(self, frame: pd.DataFrame, future: pd.Index) -> Examples:
-        """With a window for each row, though the last ones' targets are missing."""
-        longer = frame.reindex(frame.index.append(future))
-        return Examples(longer, self._scaler, self._settings, self._device)
 
     @torch.no_grad()
     def _overlapped(self, values: Tensor, observed: Tensor | None, ratio: int) -> Tensor:
@@ -293,24 +339,20 @@ class TrainedModel:
         self,
         frame: pd.DataFrame,
         examples: Examples,
-        starts: range,
+        starts: Starts,
         team: Team,
         batch_size: int | None = None,
     ) -> dict[str, Any]:
-        network, season = self._network, timeline.season_of(frame.index)
-        floor = (self._least - self._scaler.mean[self._places]) / self._scaler.std[self._places]
+        if not len(starts):
+            raise DataError("the series are too short to have a test part; pass --split all")
+        finished = self._finished(frame, examples)
         test = metrics.score(
-            *(network, examples, starts, team),
-            batch_size=batch_size,
-            floor=torch.from_numpy(floor.astype(np.float32)).to(team.device),
-            adapts=self._finish.adapts,
+            self._network, examples, starts, team, batch_size=batch_size, finished=finished
         )
-        baseline = metrics.score_baseline(network, examples, starts, team, season)
+        baseline = metrics.score_baseline(examples, starts, team, finished.season())
         for scores in (test, baseline):
-            columns = zip(self._targets, self._places, scores.pop("column_mae"), strict=True)
-            scores["mae_in_own_units"] = {
-                name: mae and mae * float(self._scaler.std[place]) for name, place, mae in columns
-            }
+            each = zip(examples.names, examples.std.tolist(), scores.pop("column_mae"), strict=True)
+            scores["mae_in_own_units"] = {name: mae and mae * std for name, std, mae in each}
         return {"scale": "standardised", "test": test, "baseline": baseline}
 
 
@@ -318,14 +360,14 @@ class TrainedModel:
 def load(folder: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> TrainedModel:
     """Open a checkpoint, on any device."""
     path, target = Path(folder), checked_device(device)
-    manifest = checkpoint.read_manifest(path)
+    manifest, weights = checkpoint.read_weights(path)
     with checkpoint.blaming(path), torch.random.fork_rng([]):
         settings, columns = Settings(**manifest["settings"]), list(manifest["columns"])
         mean, std = (np.array(manifest["scaler"][key], float) for key in ("mean", "std"))
-        if not mean.shape == std.shape == (len(columns),) or not (std + 0 * mean > 0).all():
+        if not mean.shape == std.shape == (len(columns),) or not (std + 0 * mean * std > 0).all():
             raise ValueError("its scaler does not fit its columns")
         network = Network(settings, columns)
-        network.load_state_dict(checkpoint.read_tensors(path, manifest, "weights"))
+        network.restore(weights)
         timing = manifest["frequency"], manifest["step_seconds"], checkpoint.reading_of(manifest)
         finish = Finish(**manifest["finish"]) if manifest["format_version"] > 1 else Finish()
     return TrainedModel(
