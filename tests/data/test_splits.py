@@ -32,7 +32,7 @@ def test_too_few_rows_are_told_how_many_would_do():
 
 def test_filling_never_looks_ahead_and_a_constant_column_is_kept():
     frame = pd.DataFrame({"a": [np.nan, 1, 3, np.nan, 100], "b": 0.1})
-    values, observed = Scaler.of(frame[:3]).standardise(frame)
+    values, observed = Scaler.of(frame, 3).standardise(frame)
     np.testing.assert_allclose(values.T, [[0, -1, 1, 1, 98], [0] * 5], atol=1e-9)
     assert observed[:, 0].tolist() == [False, True, True, False, True]
 

@@ -128,3 +128,12 @@ def test_columns_side_by_side_share_the_forecasts_rows(trained):
     forecast = trained.predict(wide)
     assert forecast.index[0] == wide.index[-1] + pd.Timedelta(days=1) and len(forecast) == 7
     np.testing.assert_allclose(forecast["small"], weekly(300, 307, 3, noise=0), rtol=0.04)
+
+
+def test_a_positive_series_is_not_forecast_far_below_its_troughs():
+    days = np.arange(300)
+    peaks = np.random.default_rng(0).lognormal(6, 0.5, (300, 4)) * (days % 7 < 5)[:, None]
+    data = pd.DataFrame(10 + peaks).add_prefix("x")
+    model = quick_fit("dlinear", data, seq_len=28, pooled=True, lr=0.05)
+    assert model.backtest(data, allow_negative=True)["forecast"].min() < 0
+    assert model.backtest(data)["forecast"].min() == pytest.approx(8, rel=1e-3)

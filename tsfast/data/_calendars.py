@@ -30,11 +30,6 @@ class Calendar:
         return DAY * (0 if days < 7 else 3 if days < 14 else 4)
 
     def between(self, first: pd.Timestamp, last: pd.Timestamp) -> pd.DatetimeIndex:
-        wall = self._on_days(pd.date_range(first.date(), last.date(), unit="us"))
-        times = wall.tz_localize(first.tz, ambiguous="NaT", nonexistent="NaT")
-        return times[(times >= first) & (times <= last)]
-
-    def _on_days(self, days: pd.DatetimeIndex) -> pd.DatetimeIndex:
         raise NotImplementedError
 
 
@@ -97,12 +92,15 @@ class OpeningHours(Calendar):
     def mean_step(self) -> pd.Timedelta:
         return 7 * DAY / sum(map(len, self.clocks))
 
-    def _on_days(self, days: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    def between(self, first: pd.Timestamp, last: pd.Timestamp) -> pd.DatetimeIndex:
+        days = pd.date_range(first.date(), last.date(), unit="us")
         parts = [
             np.add.outer(days[days.day_of_week == day].to_numpy(), clocks).ravel()
             for day, clocks in enumerate(self.clocks)
         ]
-        return pd.DatetimeIndex(np.sort(np.concatenate(parts)))
+        wall = pd.DatetimeIndex(np.sort(np.concatenate(parts)))
+        times = wall.tz_localize(first.tz, ambiguous="NaT", nonexistent="NaT")
+        return times[(times >= first) & (times <= last)]
 
 
 def _written(clock: np.timedelta64) -> str:

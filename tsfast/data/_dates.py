@@ -39,6 +39,8 @@ def text_as_dates(text: pd.Series, clock: pd.DataFrame | None, reading: Reading)
         if dates.count() == text.count():
             return dates
     fields = fields_of(text, date_fields)
+    if _has_days_for_years(text, fields):
+        fields = with_years(fields.rename(columns={"year": "day"}), fields[[]], reading)
     if clock is not None:
         fields = fields.drop(columns=clock.columns, errors="ignore").join(clock)
     dates = _in_best_order(text, fields, reading) if "first" in fields else dated(fields)
@@ -49,6 +51,33 @@ def text_as_dates(text: pd.Series, clock: pd.DataFrame | None, reading: Reading)
             f"took the two-digit years for {dates.min().year} to {dates.max().year}"
         )
     return with_offsets(dates, fields.get("zone"), text, reading).rename(str(text.name))
+
+
+def _has_days_for_years(text: pd.Series, fields: pd.DataFrame) -> bool:
+    """15-Jan is a month of 2015, unless the number moves faster than the name."""
+    if {*fields} != {"year", "month"} or not fields["year"].between(1, 31).all():
+        return False
+    changes, is_name_last = (fields.diff().abs() > 0).sum(), text.iloc[0][-1].isalpha()
+    has_whole_months = fields["year"].max() >= 28 and changes["month"] > 0
+    is_day = is_name_last or has_whole_months or text.str.contains(r"\D\d$").any()
+    return bool(is_day and changes["year"] > changes["month"])
+
+
+def day_steps(fields: pd.DataFrame) -> pd.Series:
+    """Roughly, from each row to the next, for fields without a year."""
+    is_monthly = "month" in fields
+    return (31 * fields["month"] + fields["day"] if is_monthly else fields["day_of_year"]).diff()
+
+
+def with_years(fields: pd.DataFrame, others: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """A long step back is a new year, or a new series if one of the `others` changes only there."""
+    steps, changes = day_steps(fields).fillna(0), others.ne(others.shift())
+    is_new = changes.loc[:, ~changes[steps >= 0].iloc[1:].any()].any(axis=1)
+    later = (-steps / 400).round().mask(is_new, 0).groupby(is_new.cumsum()).cumsum()
+    later -= later.min()
+    first = max(range(1970, 1974), key=lambda y: assembled(fields.assign(year=y + later)).count())
+    reading.notes.append(f"the dates have no year, so they start in {first}")
+    return fields.assign(year=first + later)
 
 
 def dated(fields: pd.DataFrame) -> pd.Series:

@@ -3,6 +3,7 @@
 import gzip
 import importlib
 import io
+import itertools
 import math
 import zipfile
 import zlib
@@ -14,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from tsfast.data import _text, _tsf
-from tsfast.data._layout import FOOT_ROWS, HEAD_ROWS, Layout, named
-from tsfast.data._options import Reading
+from tsfast.data._layout import FOOT_ROWS, HEAD_ROWS, Layout, kind_of, named
+from tsfast.data._options import MISSING, Reading
 from tsfast.data._problems import MAX_BYTES, DataError, check_bytes, check_cells, listed
 
 
@@ -77,20 +78,23 @@ def _optional(module: str, extra: str) -> ModuleType:
         raise DataError(f"reading {extra} files needs {package}: pip install {package}") from error
 
 
+def as_pandas(data: Any) -> Any:
+    """From Polars or Arrow. Polars's own way needs pyarrow."""
+    try:
+        return data.to_pandas()
+    except ImportError:
+        frame = data.to_frame() if hasattr(data, "name") else data
+        return pd.DataFrame(frame.to_dict(as_series=False))
+
+
 def from_memory(
     data: pd.DataFrame | pd.Series | np.ndarray, names: list[str], notes: list[str]
 ) -> Raw:
     """Values without names of their own get `names`, if there are as many."""
     if isinstance(data, np.ndarray):
         check_cells(math.prod(data.shape[:1]), math.prod(data.shape[1:]))
-        cells = _from_arrays(
-            {
-                "": np.ma.filled(data.astype(float), np.nan)
-                if np.ma.is_masked(data)
-                else np.asarray(data)
-            },
-            notes,
-        )
+        array = np.ma.filled(data.astype(float), np.nan) if np.ma.is_masked(data) else data
+        cells = _from_arrays({"": np.asarray(array)}, notes)
         fits = cells.shape[1] == len(names) and data.dtype.names is None
         return Raw(cells.set_axis(names, axis=1) if fits else cells)
     if isinstance(data, pd.Series):
@@ -172,18 +176,32 @@ def _workbook(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFra
     names = [page.title for page in book.worksheets]
     if sheet is not None and sheet not in names:
         raise DataError(f"it has no sheet {sheet!r}; its sheets are {listed(names)}")
-    for name in names if sheet is None else [sheet]:
-        if rows := _sheet_rows(book[name]):
-            if sheet is None and len(names) > 1:
-                notes.append(f"read sheet {name!r} of {listed(names)}; --sheet picks another")
-            return pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
-    raise DataError("it is empty")
+    pages = ((name, _sheet_rows(book[name])) for name in (names if sheet is None else [sheet]))
+    filled, again = itertools.tee(page for page in pages if page[1])
+    name, rows = next(itertools.chain((p for p in filled if _is_table(p[1])), again), ("", {}))
+    if not rows:
+        raise DataError("it is empty")
+    if sheet is None and len(names) > 1:
+        notes.append(f"read sheet {name!r} of {listed(names)}; --sheet picks another")
+    return pd.DataFrame(itertools.zip_longest(*rows.values()), None, list(rows), object).T
+
+
+def _is_table(rows: dict[int, list[str | None]]) -> bool:
+    """A cover or a list of contents has few numbers, and more words."""
+    head = [[kind_of(c.strip(), MISSING) for c in row[:20] if c] for row in [*rows.values()][:50]]
+    kinds = [kind for row in head[len(head) // 2 :] for kind in row]
+    count = sum("number" in row for row in head)
+    return count > 25 or (count > 1 and 2 * kinds.count("text") < len(kinds))
 
 
 def _table_in(sheet: pd.DataFrame, reading: Reading) -> Raw:
     head = sheet.head(HEAD_ROWS).fillna("").to_numpy().tolist()
     layout = Layout(len(head), head.__getitem__, reading)
     names, start = layout.find_start()
+    for place in start + 5 + np.flatnonzero(np.diff(sheet.index[start + 4 :]) > 1)[:100]:
+        if layout.begins_a_table(sheet.iloc[place : place + 10].fillna("").to_numpy().tolist()):
+            sheet = sheet.iloc[:place]
+            break
     tail = sheet.iloc[start:].tail(FOOT_ROWS)
     rows = tail.reindex(range(max(tail.index[0], tail.index[-1] - FOOT_ROWS), tail.index[-1] + 1))
     end = rows.index[-1] - layout.count_footer(rows.fillna("").to_numpy().tolist())

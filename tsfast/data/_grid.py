@@ -136,7 +136,27 @@ def _dated_grid(times: pd.Series, columns: int, notes: list[str], expected: str 
         if grid is not None:
             notes.append(f"took the hours without rows as closed, and the calendar as {hours.name}")
             return grid
-    return _even_grid(given, times, columns, notes)
+    try:
+        return _even_grid(given, times, columns, notes)
+    except DataError:
+        if (grid := _roughly_monthly(given, notes)) is None:
+            raise
+        return grid
+
+
+def _roughly_monthly(given: pd.DatetimeIndex, notes: list[str]) -> Grid | None:
+    """Such as a meter's readings. Each keeps its date."""
+    months = (given[1:] - given[:-1]).to_numpy() / _calendars.DAY / 30.44
+    step = round(float(np.median(months)))
+    steps = (months / max(step, 1)).round().astype(np.int64)
+    if not step or steps.min() < 1 or (np.abs(months - steps * step) > 0.3 * step**0.5).any():
+        return None
+    places, frequency = np.append(0, steps.cumsum()), f"{step} month(s)"
+    days = np.interp(np.arange(places[-1] + 1), places, np.append(0, months.cumsum()) * 30.44)
+    dates = pd.Series(given[0] + pd.to_timedelta(days.round(), unit="D").as_unit("us"))
+    dates.iloc[places] = given
+    notes.append(f"the dates are about {frequency} apart, so each is one step")
+    return Grid(pd.DatetimeIndex(dates), places, frequency) if steps.mean() < 1.5 else None
 
 
 def _on_best(calendars: list[Calendar], given: pd.DatetimeIndex, columns: int) -> Grid | None:

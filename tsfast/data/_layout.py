@@ -31,7 +31,7 @@ _FRACTION = re.compile(r"[-+]?\d*[.,]\d+")
 
 @functools.lru_cache(maxsize=4096)
 def kind_of(cell: str, markers: frozenset[str]) -> str:
-    if not cell or cell.lower() in markers:
+    if not cell or (cell.lower() in markers and cell != "mm"):  # That is a unit.
         return "missing" if cell else "empty"
     if looks_like_number(cell):
         return "number"
@@ -216,6 +216,20 @@ class Layout:
             elif self.kinds[0] in ("date", "text") and not is_time_name(names[0]):
                 names.insert(0, "")  # R gives its row names none.
         return names
+
+    def begins_a_table(self, rows: Sequence[Row]) -> bool:
+        """For rows after an empty one: any titles, then a header, and then numbers."""
+        rows = [row for own in rows if any(row := [cell.strip(BLANKS) for cell in own])]
+        kinds = [{kind_of(cell, self._markers) for cell in row if cell} for row in rows]
+        start = next((i for i, own in enumerate(kinds) if own & {"number", "date"}), 0)
+        names = rows[start - 1] if start and len(rows) > start + 1 else []
+        if is_table := sum(map(bool, names)) >= min(self.width - 1, 2) > 0 and kinds[start - 1] <= {
+            "text",
+            "clock",
+        }:
+            shown = quoted(" ".join(filter(None, rows[0])))
+            self._reading.notes.append(f"left out a second table and all below it, from {shown}")
+        return is_table
 
     def count_footer(self, tail: Sequence[Row]) -> int:
         """Of the last rows, how many are notes. A row that has values counts only after a break."""

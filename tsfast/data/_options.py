@@ -6,10 +6,11 @@ from typing import Any
 MISSING = frozenset(
     [
         *("na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "#n/a"),
-        *("#na", "<na>", r"\n", "-", "--", "–", "—", "?", ".", ".."),
+        *("#na", "<na>", r"\n", "-", "--", "–", "—", "?", ".", "..", "...", ":", "mm"),
         *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
     ]
 )
+MISSING |= {f"'{marker}" for marker in MISSING}  # As a spreadsheet marks text.
 
 
 @dataclass

@@ -8,23 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsfast.data._numbers import (
-    as_text,
-    is_words,
-    looks_like_number,
-    sample_of,
-    text_columns,
-)
+from tsfast.data._numbers import as_text, is_words, looks_like_number, sample_of, text_columns
 from tsfast.data._options import Reading
 from tsfast.data._problems import DataError, check_cells, listed, quoted
-from tsfast.data._spellings import looks_like_date, month_number
-from tsfast.data._times import holds_clocks, holds_dates, is_time_name
+from tsfast.data._spellings import is_month_name, looks_like_date, month_number
+from tsfast.data._times import Roles, holds_clocks, holds_dates, is_time_name
 
 _ID_NAME = re.compile(
     r"(.*[ _])?(id|key|code|nbr|no|number|name)|series|item|sku|store|shop|dept|product|station"
     r"|site|sensor|meter|device|ticker|symbol|variable|entity|country|region|group|channel",
     re.IGNORECASE,
 )
+_PART = re.compile("month|day|doy|hour|minute", re.IGNORECASE)  # Of a time, and so no key.
 # A column's name that is a year, and one that counts steps, as the M competitions' do.
 _YEAR = re.compile(r"(?:[XYF]|YR)?(1[5-9]\d\d|2[01]\d\d)(?: \[YR\d+\]|\.0)?")
 _STEP = re.compile(r"(?:V|F|d_|t_?|day[ _]?|week[ _]?|month[ _]?|column )?(\d+)", re.IGNORECASE)
@@ -76,6 +71,15 @@ def has_series_in_rows(cells: pd.DataFrame, reading: Reading) -> bool:
     is_ragged = cells[across[-1]].isna().any()
     is_competition = across[0] in ("V1", "d_1", "F1")
     return bool(len(across) > len(cells) or is_ragged or is_competition)
+
+
+def has_steps_in_rows(cells: pd.DataFrame, roles: Roles) -> bool:
+    """Months down and years across, or hours down and days across."""
+    across, times = _times_across(list(cells.columns))
+    if times is None or 2 * len(across) < cells.shape[1] or not cells.iloc[:, 0].is_unique:
+        return False
+    has_months = sum(map(is_month_name, sample_of(cells.iloc[:, 0]))) == 12
+    return has_months if times[0].isdecimal() else [*roles] == ["clock"] and 5 < len(cells) < 1500
 
 
 def transposed(cells: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -131,6 +135,7 @@ def find_keys(cells: pd.DataFrame, times: pd.Series | None, reading: Reading) ->
     candidates = [name for name in cells.columns if _ID_NAME.fullmatch(name) or name in labels]
     candidates.sort(key=lambda name: not _ID_NAME.fullmatch(name))
     candidates += [name for name in cells.columns[:2] if cells[name].dtype.kind in "iu"]
+    candidates = [name for name in candidates if name in labels or not _PART.fullmatch(name)]
     table = pd.DataFrame({"": pd.factorize(times)[0]})
     repeats, keys = table.duplicated().sum(), list[str]()
     for name in dict.fromkeys(candidates):
@@ -156,37 +161,11 @@ class LongLayout:
     keys: pd.DataFrame
     columns: dict[str, tuple[int, str]]
 
-    def lengthened(self, parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
-        """Wide results on one index as one long table, which has no row without a value.
-
-        Each one's key is its values' suffix.
-        """
-        frame = parts[""]
-        places, kinds = map(
-            np.array, zip(*map(self.columns.__getitem__, frame.columns), strict=True)
-        )
-        rows, columns = np.nonzero(frame.notna().to_numpy())
-        cells, lines = np.unique(places[columns] * len(frame) + rows, return_inverse=True)
-        long = self.keys.iloc[cells // len(frame)].reset_index(drop=True)
-        long[frame.index.name or "step"] = frame.index[cells % len(frame)]
-        for suffix, part in parts.items():
-            for kind in pd.unique(kinds).tolist():
-                is_own, values = (kinds == kind)[columns], np.full(len(cells), np.nan)
-                values[lines[is_own]] = part.to_numpy()[rows[is_own], columns[is_own]]
-                long[kind + suffix] = values
-        long.attrs["is_long"] = True
-        return long
-
-    def labels(self, names: Sequence[str]) -> pd.DataFrame:
-        """A row of keys for each of these wide columns, and its `value` if they differ in that."""
-        places, kinds = zip(*map(self.columns.__getitem__, names), strict=True)
-        labels = self.keys.iloc[list(places)].reset_index(drop=True)
-        return labels if len(set(kinds)) == 1 else labels.assign(value=kinds)
-
 
 def series_of(keys: pd.DataFrame) -> np.ndarray:
     """Each row's series, numbered in the order of their first rows."""
-    keys = keys.assign(**{name: as_text(keys[name]) for name in text_columns(keys)})
+    texts = {name: as_text(keys[name]) for name in text_columns(keys)}
+    keys = keys.assign(**texts).replace("[\u00a0\u2007\u202f]", " ", regex=True)
     if (absent := keys.isna()).any(axis=None):
         row, place = np.argwhere(absent.to_numpy())[0]
         raise DataError(f"row {keys.index[row]}, column {quoted(keys.columns[place])}: no series")

@@ -44,6 +44,8 @@ _PERIODS = [
     r"{Y}(?:[-/年]|{_}m){m}月?",
     r"m?{m}[-/]{Y}",
     r"{b}{_}{y}",
+    r"{b}[-/ ](?P<year>\d)",
+    r"['’]?(?P<year>\d\d?)[-/ ]{b}",
     r"{Y}{_}{b}",
     r"{y}{_}{q}",
     r"{q}{_}{y}",
@@ -77,40 +79,14 @@ _NUMERIC_START = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d\d?([-/])\d\d?\2\d\d")
 _WORDY = re.compile(rf"(?=.*\d{{4}})(?:[a-z]+,? )?(?:\d\d?\W*)?(?:{_NAME})\W+\d", re.IGNORECASE)
 
 # Hours east of UTC. They matter only where a file changes between summer and winter time.
-_ZONES = {
-    "z": 0,
-    "utc": 0,
-    "gmt": 0,
-    "wet": 0,
-    "west": 1,
-    "bst": 1,
-    "cet": 1,
-    "cest": 2,
-    "eet": 2,
-    "eest": 3,
-    "msk": 3,
-    "jst": 9,
-    "kst": 9,
-    "nzst": 12,
-    "nzdt": 13,
-    "acst": 9.5,
-    "acdt": 10.5,
-    "aest": 10,
-    "aedt": 11,
-    "ast": -4,
-    "adt": -3,
-    "est": -5,
-    "edt": -4,
-    "cst": -6,
-    "cdt": -5,
-    "mst": -7,
-    "mdt": -6,
-    "pst": -8,
-    "pdt": -7,
-    "akst": -9,
-    "akdt": -8,
-    "hst": -10,
-}
+_OFFSETS = (
+    "z0 utc0 gmt0 wet0 west1 bst1 cet1 cest2 eet2 eest3 msk3 jst9 kst9 nzst12 nzdt13 acst9.5 "
+    "acdt10.5 aest10 aedt11 ast-4 adt-3 est-5 edt-4 cst-6 cdt-5 mst-7 mdt-6 pst-8 pdt-7 akst-9 "
+    "akdt-8 hst-10"
+)
+_ZONES = {name: float(hours) for name, hours in re.findall(r"([a-z]+)(\S+)", _OFFSETS)}
+# Some of them are also words.
+ZONE_NAMES = "|".join(sorted({*_ZONES, "lst"} - {"z", "wet", "west"}))
 
 
 def _tidied(cell: str) -> str:
@@ -125,6 +101,10 @@ def looks_like_date(cell: str) -> bool:
 
 def looks_like_clock(cell: str) -> bool:
     return bool(_CLOCK_ALONE.fullmatch(_tidied(cell)))
+
+
+def is_month_name(cell: str) -> bool:
+    return bool(re.fullmatch(rf"(?i)(?:{_NAME})\.?", cell))
 
 
 def month_number(cell: str) -> float:

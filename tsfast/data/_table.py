@@ -8,18 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsfast.data import _grid, _shapes
+from tsfast.data import _folds, _grid, _shapes
 from tsfast.data._dates import in_zone
 from tsfast.data._files import Raw
-from tsfast.data._numbers import (
-    note_likely_markers,
-    text_columns,
-    to_numbers,
-    value_of,
-)
+from tsfast.data._numbers import note_likely_markers, text_columns, to_numbers, value_of
 from tsfast.data._options import Reading
 from tsfast.data._problems import DataError, check_cells, listed, quoted
-from tsfast.data._times import find_time, to_times
+from tsfast.data._times import Roles, find_time, to_times
 from tsfast.data.writer import FORMULA_START
 
 _COUNTER_NAME = re.compile(r"no\.?|nr\.?|#|id|index|row|rownames|t|step", re.IGNORECASE)
@@ -39,13 +34,14 @@ def tidy(raw: Raw, reading: Reading) -> Table:
         raise DataError("it has no rows of numbers")
     unnamed = unnamed if raw.has_header else []
     roles = {} if reading.transpose else find_time(cells, unnamed, reading)
-    may_turn = reading.transpose is None and reading.time_column is None and not roles
-    if reading.transpose or (may_turn and _shapes.has_series_in_rows(cells, reading)):
+    is_free = reading.transpose is None and reading.time_column is None
+    if is_free and not reading.columns and _shapes.has_steps_in_rows(cells, roles):
+        cells = _shapes.transposed(cells, Reading(missing=reading.missing))
+        (cells, unnamed), roles = _with_unique_names(cells, reading.notes), {"stamp": "time"}
+    if reading.transpose or (is_free and not roles and _shapes.has_series_in_rows(cells, reading)):
         cells, unnamed = _with_unique_names(_shapes.transposed(cells, reading), reading.notes)
-        roles, raw = (
-            {"stamp": "time"} if cells.columns[0] == "time" else {},
-            raw._replace(has_header=True),
-        )
+        roles = {"stamp": "time"} if cells.columns[0] == "time" else {}
+        raw = raw._replace(has_header=True)
     cells = _without_summaries(cells, reading)
     times = to_times(cells, roles, reading) if roles else None
     counters = _row_counters(cells, unnamed, "year" in roles)
@@ -56,7 +52,7 @@ def tidy(raw: Raw, reading: Reading) -> Table:
     keys = cells[_shapes.find_keys(cells, times, reading)]
     if keys.shape[1] and cells.columns[0] in unnamed and cells.dtypes.iloc[0].kind == "i":
         counters = [cells.columns[0]]
-    elif not keys.shape[1] and _is_a_cycle(times) and reading.time_column is None:
+    elif not keys.shape[1] and _is_a_cycle(times, roles) and reading.time_column is None:
         del reading.notes[noted:]
         return tidy(raw, dataclasses.replace(reading, time_column="none"))
     cells = cells.drop(columns=keys.columns)
@@ -68,9 +64,18 @@ def tidy(raw: Raw, reading: Reading) -> Table:
     if not raw.has_header:
         cells.columns = pd.Index([str(place) for place in range(cells.shape[1])])
     names_series = series is not None and not _are_among(reading.columns or (), cells.columns)
-    values, names = _values(
-        cells, None if names_series else reading.columns, counters, raw, reading
-    )
+    wanted = None if names_series else reading.columns
+    values, names = _values(cells, wanted, counters, raw, reading)
+    if not names:
+        is_long = series is not None or (times is not None and not times.is_unique)
+        raise DataError(
+            "it is a long table with no values: " * is_long + "it has no column of numbers"
+        )
+    may_unfold = reading.transpose is None and wanted is None
+    if may_unfold and (grid := _folds.unfolded(values, names, times, reading)):
+        (values, rows, times), names = grid, ["value"]
+        keys = keys.iloc[rows].set_axis(times.index)
+        series = None if series is None else series[rows]
     if series is None:
         table = _on_grid(values, names, times, reading)
     else:
@@ -86,9 +91,11 @@ def tidy(raw: Raw, reading: Reading) -> Table:
     return table
 
 
-def _is_a_cycle(times: pd.Series | None) -> bool:
+def _is_a_cycle(times: pd.Series | None, roles: Roles) -> bool:
     """Such as a column of the hour or the year beside no other of the time. That is a value."""
-    return times is not None and times.dtype.kind == "f" and times.nunique() <= 0.75 * len(times)
+    if times is None or (roles.keys() & {"month", "day_of_year"} and "year" not in roles):
+        return times is not None and not times.is_unique
+    return times.dtype.kind == "f" and times.nunique() <= 0.75 * len(times)
 
 
 def _with_unique_names(cells: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -168,8 +175,6 @@ def _values(
     if not keep.all():
         reading.notes.append(f"left out empty columns: {listed(list(cells.columns[~keep]))}")
         values = values[:, keep]
-    if not keep.any():
-        raise DataError("it has no column of numbers")
     names = list(cells.columns[keep])
     note_likely_markers(values, names, reading.notes)
     return values, names
@@ -213,7 +218,7 @@ def _widened(
 
 
 def _loosely(name: str) -> str:
-    return name.lstrip("#").strip().casefold()
+    return " ".join(name.lstrip("#").split()).casefold()
 
 
 def _are_among(wanted: Sequence[str], names: pd.Index) -> bool:

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 import warnings
 from collections import Counter
@@ -110,9 +111,12 @@ def _first_records(text: str) -> list[str]:
 def _delimiter(records: list[str], reading: Reading) -> str:
     """The first that splits most lines alike. Commas come late, as they also occur in numbers."""
     lines = [re.sub(r'"[^"]*"', "0", line[:2000]) for line in records if line.strip()]
+    is_lone = re.compile(r'\s*("[^"]*"|[-+]?[\d.]+(,\d+)?)\s*').fullmatch
+    written = [line for line in records if line.strip()][: len(lines) // 3 + 1]
+    header = lines[max((i for i, line in enumerate(written) if not is_lone(line)), default=0)]
     body = [line for line in lines[len(lines) // 3 :] if re.search(r"\d", line)] or lines
     one_column = all(re.fullmatch(r"\s*[-+]?[\d.]+(,\d+)?\s*", line) for line in body)
-    if one_column and (reading.decimal == "," or not re.search(r"[,;\t|]", lines[0])):
+    if one_column and (reading.decimal == "," or not re.search(r"[,;\t|]", header)):
         return ";"
     for delimiter in "\t;|":
         if sum(delimiter in line for line in body) > len(body) / 2:
@@ -147,6 +151,11 @@ def parse(text: str, reading: Reading) -> tuple[pd.DataFrame, bool, str]:
     body = text[sum(len(record) + 1 for record in records[:start]) :].rstrip("\n")
     if "\n#" in body:
         body = re.sub(r"(?m)^#(?:[ #].*)?$", "", body)
+    for gap in itertools.islice(re.finditer(r"\n[ \t,;|]*\n(?!\d)", body), 100):
+        below = body[gap.end() : gap.end() + 20_000].split("\n")[: FOOT_ROWS // 5]
+        if body.count("\n", 0, gap.start()) > 3 and layout.begins_a_table([*map(split, below)]):
+            body = body[: gap.start()]
+            break
     tail = body.rsplit("\n", FOOT_ROWS if layout.width < 100 else FOOT_ROWS // 5)[1:]
     if footer := layout.count_footer([split(line) for line in body.split("\n", 1)[:1] + tail]):
         body = body.rsplit("\n", footer)[0]

@@ -20,9 +20,11 @@ TIME_NAME = re.compile(
     r"|t|ts|ds|index|day|week|month|quarter|hour|period|zeit|datum|fecha|y+m+d*|y+w+|year_?week",
     re.IGNORECASE,
 )
+_ZONE = _spellings.ZONE_NAMES
 _CLOCK_NAME = re.compile(
-    r"((local|utc|start|end|interval)[ _])?(time|clock|hour|hr|he|hhmm|(uhr)?zeit|heure|hora|ora)"
-    r"([ _]?(ending|beginning|of day|utc|local|\(.*\)))?|column \d+",
+    rf"((local|{_ZONE}|start|end|interval)[ _])?"
+    r"(time|clock|hour|hr|he|hhmm|hrmn|(uhr)?zeit|heure|hora|ora)"
+    rf"([ _]?(ending|beginning|of day|{_ZONE}|local|\(.*\)))?|({_ZONE})( ?\(.*\))?|column \d+",
     re.IGNORECASE,
 )
 _DURATION_NAME = re.compile(r"dur|elapsed|length|spent|pace|avg|average|mean|total|lap\b", re.I)
@@ -43,6 +45,8 @@ _PART_CHAINS = [
     ("year", "day_of_year", "hour", "minute", "seconds"),
     ("year", "week"),
     ("year", "quarter"),
+    ("month", "day", "hour", "minute", "seconds"),
+    ("day_of_year", "hour", "minute", "seconds"),
 ]
 # A time of day as one number: what divides it into its hours, minutes and seconds.
 _CLOCK_NUMBERS = [(1,), (100, 1), (1, 0.01), (10_000, 100, 1)]
@@ -82,7 +86,12 @@ def find_time(cells: pd.DataFrame, unnamed: Sequence[str], reading: Reading) -> 
     clocks = [name for name in texts if name not in dated[:1] and holds_clocks(cells[name])]
     stamp = wanted or next(iter(dated), None)
     parts = _parts(cells, free)
-    if parts and stamp in (None, parts["year"]):
+    if parts and "year" not in parts:  # They may only describe rows that another column counts.
+        rest = (n for n in free if n not in parts.values() and TIME_NAME.fullmatch(n))
+        is_counted = any(cells[n].is_unique and _counts_time(cells[n], True) for n in rest)
+        steps = _dates.day_steps(pd.DataFrame({r: _part(cells[n], r) for r, n in parts.items()}))
+        parts = {} if is_counted or min((steps < 0).mean(), (steps > 0).mean()) > 0.1 else parts
+    if parts and stamp in (None, parts.get("year")):
         has_day = "hour" not in parts and ("day" in parts or "day_of_year" in parts)
         return parts | (_clock_beside(cells, list(parts.values()), clocks, free) if has_day else {})
     if stamp is None and cells.shape[1] > 1:
@@ -106,15 +115,13 @@ def _parts(cells: pd.DataFrame, free: list[str]) -> Roles:
         matches = filter(lambda name: re.fullmatch(pattern, short[name]), short)
         if name := next((name for name in matches if name not in taken), None):
             found[role] = name
-        elif role == "year":
-            return {}
-    for chain in _PART_CHAINS:
+    for chain in (own for own in _PART_CHAINS if ("year" in own) == ("year" in found)):
         parts: Roles = {}
         for role in chain:
             if role not in found or not _holds_part(cells[found[role]], role):
                 break
             parts[role] = found[role]
-        if len(parts) > 1 and not cells[parts["year"]].is_unique:
+        if len(parts) > (chain[0] != "day_of_year") and not cells[parts[chain[0]]].is_unique:
             return parts
     return {}
 
@@ -142,9 +149,9 @@ def _counts_time(column: pd.Series, is_titled: bool) -> bool:
     """Whether a column of numbers runs one way, and so can be the time."""
     numbers = pd.to_numeric(column.head(20_000), errors="coerce").dropna().astype(float)
     distinct = numbers.drop_duplicates()
-    if is_titled and 2 < len(distinct) <= 0.75 * len(numbers):  # It may be a long table's.
-        return True
     steps = np.diff(numbers[:1000])
+    if is_titled and 2 < len(distinct) <= 0.75 * len(numbers):  # It may be a long table's.
+        return len(numbers) == min(len(column), 20_000) or (steps >= 0).mean() > 0.9
     if len(steps) < 1 or max((steps > 0).mean(), (steps < 0).mean()) < 0.9:
         return False
     if is_titled:
@@ -223,7 +230,7 @@ def to_times(cells: pd.DataFrame, roles: Roles, reading: Reading) -> pd.Series:
     clock = _clock(cells[roles["clock"]]) if "clock" in roles else None
     if "stamp" in roles:
         times = _stamps(cells[roles["stamp"]], clock, reading)
-    elif "year" in roles:
+    elif roles.keys() - {"clock"}:
         times = _from_parts(cells, roles, clock, reading)
     else:
         assert clock is not None
@@ -257,6 +264,8 @@ def _from_parts(
 ) -> pd.Series:
     names = {role: name for role, name in roles.items() if role != "clock"}
     parts = pd.DataFrame({role: _part(cells[name], role) for role, name in names.items()})
+    if "year" not in parts:
+        parts = _dates.with_years(parts, cells.drop(columns=list(roles.values())), reading)
     times = _dates.dated(parts if clock is None else parts.join(clock))
     if (failed := times.isna() | parts.isna().any(axis=1)).any():
         row = first_row(failed)

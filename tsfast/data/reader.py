@@ -1,14 +1,14 @@
 """Reading a file, or data in memory, as a regular series of numbers.
 
 The steps are bytes (`_files`), table (`_text`, `_layout`), shape (`_shapes`), time (`_times`),
-numbers (`_numbers`) and calendar (`_grid`). `_table` takes a table through the last four.
+numbers (`_numbers`, `_folds`) and calendar (`_grid`). `_table` takes a table through the last four.
 """
 
 import logging
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,17 @@ import pandas as pd
 from tsfast.data import _files
 from tsfast.data._options import Reading
 from tsfast.data._problems import DataError
+from tsfast.data._shapes import LongLayout
 from tsfast.data._table import Table, find_columns, tidy
 
-__all__ = ["Request", "Source", "Table", "find_columns", "read", "read_table"]
+__all__ = ["LongLayout", "Request", "Source", "Table", "find_columns", "read", "read_table"]
 
-Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray
+
+class _Convertible(Protocol):
+    def to_pandas(self) -> Any: ...
+
+
+Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | _Convertible
 
 # Remembered options that say where things are in one file, and may not suit the next.
 _OF_LAYOUT = ("columns", "time_column", "id_column", "transpose", "header", "sheet")
@@ -67,7 +73,7 @@ def read(
         header: Whether the first row of the table names the columns.
         missing: More markers of missing values, such as `[-9999, "***"]`.
         id_column: The column that names each row's series in a long table, or `"none"`.
-        transpose: Whether each row is a series.
+        transpose: Whether each row is a series. `False` also keeps the columns of a grid.
     """
     options = dict(locals())
     return read_table(Request(options.pop("source"), options)).frame
@@ -84,6 +90,8 @@ def read_table(
     Unless it `insists` on those, they only name the columns of an array.
     """
     source, options = data if isinstance(data, Request) else (data, {})
+    if hasattr(type(source), "to_pandas"):
+        source = _files.as_pandas(source)
     given, like = _checked(options), like or {}
     content = {name: like[name] for name in _OF_CONTENT if name in like}
     attempts = [content | {name: like[name] for name in _OF_LAYOUT if name in like}]
@@ -128,9 +136,11 @@ def _attempt(
     elif isinstance(source, pd.DataFrame | pd.Series | np.ndarray):
         raw = _files.from_memory(source, list(needs), reading.notes)
         reading.time_column = reading.time_column or _time_column_of(source)
+        if reading.transpose is None and (before.get("transpose") is False or "columns" in before):
+            reading.transpose = False  # These were asked for as columns.
     else:
         raise TypeError(
-            "the data must be a path, a DataFrame, a Series or a NumPy array; "
+            "the data must be a path, a NumPy array, or a table of pandas, Polars or Arrow; "
             f"got {type(source).__name__}"
         )
     table = tidy(raw, reading)

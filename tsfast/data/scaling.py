@@ -20,25 +20,18 @@ class Scaler:
     std: np.ndarray
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, rows: int | None = None) -> "Scaler":
-        """By the first `rows`, or by all of them for a column that has no value in those."""
-        mean, std = (
-            own(frame.iloc[:rows]).fillna(own(frame)).to_numpy()
-            for own in (pd.DataFrame.mean, lambda part: part.std(ddof=0))
-        )
-        _check_finite(std, frame)
-        return cls(mean, np.where(_varies(mean, std), std, 1.0))
-
-    @classmethod
     @np.errstate(all="ignore")
-    def of_each(cls, frame: pd.DataFrame, rows: np.ndarray) -> "Scaler":
-        """By each column's own number of `rows`, or by all of them where those do not vary."""
+    def of(cls, frame: pd.DataFrame, rows: int | np.ndarray, must_vary: bool = False) -> "Scaler":
+        """By each column's first `rows`, or by all where those are empty or, if asked, flat."""
         values = frame.to_numpy()
         seen = ~np.isnan(values)
         mean, std = _moments(values, seen & (np.arange(len(values))[:, None] < rows))
-        flat = ~_varies(mean, std)
-        mean[flat], std[flat] = _moments(values[:, flat], seen[:, flat])
-        _check_finite(std, frame)
+        poor = ~_varies(mean, std) if must_vary else np.isnan(mean)
+        mean[poor], std[poor] = _moments(values[:, poor], seen[:, poor])
+        if (wrong := frame.loc[:, ~np.isfinite(std)]).shape[1]:
+            fault = "has no value; leave it out with --columns"
+            fault = "is too large" if wrong.count().all() else fault
+            raise DataError(f"column {listed(list(wrong.columns))} {fault}")
         return cls(mean, np.where(_varies(mean, std), std, 1.0))
 
     def standardise(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -61,12 +54,3 @@ def _moments(values: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.nd
 def _varies(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
     """A constant column has only rounding noise for a spread."""
     return np.asarray(std > 1e-12 * np.abs(mean))
-
-
-def _check_finite(std: np.ndarray, frame: pd.DataFrame) -> None:
-    if not np.isfinite(std).all():
-        wrong = frame.loc[:, ~np.isfinite(std)]
-        fault = (
-            "is too large" if wrong.count().all() else "has no value; leave it out with --columns"
-        )
-        raise DataError(f"column {listed(list(wrong.columns))} {fault}")

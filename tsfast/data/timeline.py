@@ -8,7 +8,6 @@ import pandas as pd
 
 from tsfast.data import _calendars, _grid
 from tsfast.data._calendars import DAY
-from tsfast.data.seasons import season_in
 
 
 def frequency_of(index: pd.Index) -> str | None:
@@ -46,12 +45,6 @@ def season_of(index: pd.Index) -> int:
     return max(round((DAY if step < DAY else 365.25 * DAY) / step), 1)
 
 
-def season_for(frame: pd.DataFrame) -> int:
-    """By its dates, or else by its values."""
-    is_dated = isinstance(frame.index, pd.DatetimeIndex)
-    return season_of(frame.index) if is_dated else season_in(frame.to_numpy())
-
-
 def following(index: pd.Index, count: int, frequency: str | None = None) -> pd.Index:
     """The `count` steps after the end of `index`. `frequency` is its calendar, if that is known."""
     if not isinstance(index, pd.DatetimeIndex):
@@ -63,8 +56,9 @@ def following(index: pd.Index, count: int, frequency: str | None = None) -> pd.I
     calendar = _calendars.named(frequency or frequency_of(index) or "C")
     if calendar is None:
         raise ValueError("one dated row does not tell the step to the next")
+    slack = calendar.slack * int("month(s)" not in calendar.name)  # That has no fixed day.
     end = index[-1] + DAY * math.ceil(1.1 * (count + 2) * calendar.mean_step / DAY + 8)
-    return calendar.between(index[-1] - calendar.slack, end)[1 : count + 1].rename(index.name)
+    return calendar.between(index[-1] - slack, end)[1 : count + 1].rename(index.name)
 
 
 def subdivided(index: pd.Index, ratio: int) -> pd.Index:

@@ -14,6 +14,7 @@ from tsfast.training.examples import Batch, Examples, doubles
 from tsfast.training.network import Network
 
 _DRAWS = 1000
+_OF_THE_LOW = 0.8
 _VALUES_PER_BATCH = 2**20
 
 
@@ -48,6 +49,20 @@ class Forecasts:
     def floor(self, starts: Tensor) -> Tensor:
         """On the standardised scale."""
         return self._zero[self.examples.series(starts)].where(self._is_floored(starts), -math.inf)
+
+    def point(self, x: Tensor, batch: Batch) -> Tensor:
+        """A pool's errors are alike at a peak and in a trough, where they can pass the whole value.
+
+        So a positive series stays above a share of its window's low, less the fall in its lows.
+        """
+        y, zero = self.network.predict(x, batch.extras), self.floor(batch.starts)
+        if not self.examples.settings.pooled or x.shape[1] < 2:
+            return y
+        early, late = (half.amin(1, keepdim=True) for half in x.chunk(2, dim=1))
+        halves = max(2 * self.examples.settings.pred_len / x.shape[1], 1)
+        low = early.minimum(late) - (early - late).relu() * halves
+        floor = zero + _OF_THE_LOW * (low - zero)  # It is NaN where negative values are allowed.
+        return floor.where((floor > zero) & (y < floor), y)
 
     @torch.no_grad()
     def bridged(self, batch: Batch) -> Tensor:
@@ -101,7 +116,7 @@ class Forecasts:
         for place, chunk in enumerate(examples.tensor(starts).split(size)):
             batch = examples.batch(chunk)
             x = self.bridged(batch)
-            results = [self.network.predict(x, batch.extras)]
+            results = [self.point(x, batch)]
             if levels:
                 draws = self.network.sample(x, _DRAWS, seed=0)
                 if factors is not None:

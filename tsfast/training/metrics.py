@@ -1,6 +1,5 @@
 """Scores over every window of a part, beside those of the task's baseline."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -104,14 +103,16 @@ def score(
 
     def terms(batch: Batch) -> dict[str, Tensor]:
         x = finished.bridged(batch) if finished else batch.x
-        floor = finished.floor(batch.starts) if finished else x.new_full((1, 1, 1), -math.inf)
-        y = network.predict(x, batch.extras).maximum(floor)
+        if finished:
+            y = finished.point(x, batch).maximum(finished.floor(batch.starts))
+        else:
+            y = network.predict(x, batch.extras)
         named = _point_terms(y, batch.target)
         if samples:
             drawn = network.sample(x, draws, seed=0)
             if factors is not None and isinstance(starts, range):
                 drawn = widened(drawn, factors[(batch.starts - starts.start) // starts.step])
-            drawn = drawn.maximum(floor[:, None]) if finished else drawn
+            drawn = drawn.maximum(finished.floor(batch.starts)[:, None]) if finished else drawn
             ordered = in_order(drawn)
             low, high = quantiles(drawn, [0.05, 0.95], ordered)
             named["crps"] = crps(drawn, batch.target, ordered)

@@ -11,10 +11,11 @@ import pandas as pd
 from tsfast.data import listed
 from tsfast.data.reader import find_columns
 from tsfast.data.scaling import spans
-from tsfast.data.timeline import season_for, season_of
+from tsfast.data.timeline import season_of
 from tsfast.training import sizing
 from tsfast.training.examples import rows_with_targets
 from tsfast.training.pooling import reason_to_pool
+from tsfast.training.seasons import season_for
 from tsfast.training.settings import Settings, given_names, resolve
 
 _MOSTLY_ZERO = 1 / 3  # From this share of zeros, the median is far below the mean.

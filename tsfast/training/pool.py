@@ -43,7 +43,7 @@ class Pool(Examples):
     ) -> None:
         self.first, self.end = spans(frame.to_numpy())
         self._ends = self.first + _part_ends(split, self.end - self.first)
-        scaler = Scaler.of_each(frame, self.end if split == "all" else self._ends[0])
+        scaler = Scaler.of(frame, self.end if split == "all" else self._ends[0], must_vary=True)
         every = min(max(len(self.first) // _LEAST_VALIDATING, 1), _MOST_SPARED)
         self._ends[0] = np.where(np.arange(len(self.first)) % every, self._ends[1], self._ends[0])
         self._describe(frame, scaler)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tsfast.data.reader import Table, find_columns
+from tsfast.data.reader import LongLayout, Table, find_columns
 from tsfast.training.examples import Examples
 
 _log = logging.getLogger("tsfast")
@@ -21,7 +21,35 @@ def shaped_like(table: Table, parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
     if table.long is None:
         return pd.concat([part.add_suffix(suffix) for suffix, part in parts.items()], axis=1)
     names = find_columns(list(parts[""].columns), list(table.frame.columns))
-    return table.long.lengthened({key: p.set_axis(names, axis=1) for key, p in parts.items()})
+    return _lengthened(parts, table.long, names)
+
+
+def _lengthened(
+    parts: dict[str, pd.DataFrame], layout: LongLayout, names: list[str]
+) -> pd.DataFrame:
+    """One long table, which has no row without a value."""
+    frame = parts[""]
+    places, kinds = map(np.array, zip(*map(layout.columns.__getitem__, names), strict=True))
+    rows, columns = np.nonzero(frame.notna().to_numpy())
+    cells, lines = np.unique(places[columns] * len(frame) + rows, return_inverse=True)
+    long = layout.keys.iloc[cells // len(frame)].reset_index(drop=True)
+    long[frame.index.name or "step"] = frame.index[cells % len(frame)]
+    for suffix, part in parts.items():
+        for kind in pd.unique(kinds).tolist():
+            is_own, values = (kinds == kind)[columns], np.full(len(cells), np.nan)
+            values[lines[is_own]] = part.to_numpy()[rows[is_own], columns[is_own]]
+            long[kind + suffix] = values
+    long.attrs["is_long"] = True
+    return long
+
+
+def _labels(layout: LongLayout | None, names: list[str]) -> pd.DataFrame:
+    """A row of keys for each of these wide columns, and its `value` if they differ in that."""
+    if layout is None:
+        return pd.DataFrame({"series": names})
+    places, kinds = zip(*map(layout.columns.__getitem__, names), strict=True)
+    labels = layout.keys.iloc[list(places)].reset_index(drop=True)
+    return labels if len(set(kinds)) == 1 else labels.assign(value=kinds)
 
 
 def origins_of(table: Table, ends: np.ndarray, horizon: int) -> np.ndarray:
@@ -61,7 +89,7 @@ def beside_the_truth(
     )
     kept = rows < len(frame)
     series, first, rows = series[kept], first[kept], rows[kept]
-    labels = pd.DataFrame({"series": names}) if table.long is None else table.long.labels(names)
+    labels = _labels(table.long, names)
     columns = {
         "origin": frame.index[first - 1],
         "time": frame.index[rows],

@@ -29,6 +29,7 @@ from tsfast.training.examples import Examples, rows_with_targets, window_rows
 from tsfast.training.forecasts import Finish, Forecasts, finite
 from tsfast.training.network import Network
 from tsfast.training.pool import Pool
+from tsfast.training.seasons import season_for
 from tsfast.training.settings import Settings
 
 _WINDOWS_PER_BATCH = 64
@@ -296,7 +297,7 @@ class TrainedModel:
     ) -> Forecasts:
         names, finish = pd.Index(examples.names), self._finish
         floored = names.isin(finish.non_negative) | (finish.floors_new & ~names.isin(self.columns))
-        season = functools.cache(lambda: timeline.season_for(frame))
+        season = functools.cache(lambda: season_for(frame))
         return Forecasts(
             self._network, examples, season, floored & (not allow_negative), finish.adapts
         )

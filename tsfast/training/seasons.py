@@ -1,11 +1,19 @@
-"""The season of series without dates, from their values."""
+"""The season of a table's series."""
 
 import numpy as np
+import pandas as pd
 
 from tsfast.data.scaling import spans
+from tsfast.data.timeline import season_of
 
 _MOST_SERIES, _MOST_ROWS = 256, 8192
 _LEAST_SHARE = 0.04
+
+
+def season_for(frame: pd.DataFrame) -> int:
+    """By its dates, or else by its values."""
+    is_dated = isinstance(frame.index, pd.DatetimeIndex)
+    return season_of(frame.index) if is_dated else season_in(frame.to_numpy())
 
 
 def season_in(values: np.ndarray) -> int:

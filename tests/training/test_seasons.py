@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tsfast.data.seasons import season_in
+from tsfast.training.seasons import season_in
 
 
 @pytest.mark.parametrize(
