@@ -1,10 +1,6 @@
-// real_transform: a short real DFT over time and its inverse, as products.
-//
-// Steps t and N - t share a cosine and have opposite sines. Folding them into a sum and a
-// difference halves the work, and leaves two M x M products with vectors along the channels.
+// real_transform: a short real DFT over time and its inverse, between tensors of any strides.
 #include "declared/real_transform.h"
-#include "simd/convolve.h"
-#include "simd/copy.h"
+#include "layers/fourier.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
@@ -13,22 +9,13 @@ using declared::real_transform::Call;
 
 constexpr Index kWidth = 96;  // Channels at a time.
 
-// A thread's rows: the steps, their sums and differences in turn, and the spectrum's 2M parts.
-struct Buffers {
+// Some channels of one sample, as [time][channel] and [part][channel], and a thread's room.
+struct Tile {
+  Matrix signal, spectra;
+  Index width;
   Rows steps, folded, spectrum;
 };
 
-// Rows 2i + part of `to` = basis[part] times rows 2j + part of `from`.
-void apply_basis(const Tensor& bases, bool inverse, Rows from, Rows to, Index width) {
-  const Index size = bases.size[2];
-  for (Index part = 0; part < 2; ++part) {
-    convolve({bases.data + (2 * inverse + part) * size * size, size, 0, nullptr, from[part], 0,
-              2 * from.stride, 1, size, to[part], 2 * to.stride},
-             {0, size}, width);
-  }
-}
-
-// Calls body(signal as [time][channel], spectra as [part][channel], channels, buffers).
 template <class Body>
 void for_each_tile(const Call& call, const Tensor& signal, const Tensor& spectra,
                    const Body& body) {
@@ -38,6 +25,7 @@ void for_each_tile(const Call& call, const Tensor& signal, const Tensor& spectra
   const int threads =
       threads_for(call.threads, tiles, 1.0 * signal.count * (10 + parts / 4) / kLanes);
   const Scratch scratch((length + 2 * parts) * stride, threads);
+  const Fourier fourier(length);
   parallel(threads, [&](Team team) {
     const Rows rows{scratch[team.rank], stride};
     const Range mine = team.share(tiles);
@@ -46,46 +34,38 @@ void for_each_tile(const Call& call, const Tensor& signal, const Tensor& spectra
       const Index width = std::min(kWidth, channels - first);
       prefetch(slice(spectra, sample).at(first, 0), width * parts);
       for (Index t = 0; t < length; ++t) prefetch(slice(signal, sample).at(t, first), width);
-      body(slice(signal, sample).from(0, first), slice(spectra, sample).from(first, 0).transposed(),
-           width, Buffers{rows, rows.from(length), rows.from(length + parts)});
+      body(fourier, Tile{slice(signal, sample).from(0, first),
+                         slice(spectra, sample).from(first, 0).transposed(), width, rows,
+                         rows.from(length), rows.from(length + parts)});
     }
   });
 }
 
 void analyse(const Call& call, const Tensor& source, const Tensor& target) {
-  const Index length = source.size[1], parts = target.size[2];
-  for_each_tile(call, source, target,
-                [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
-                  copy_matrix(matrix_of(rows.steps), signal, length, width);
-                  for (Index t = 0; 2 * t < parts; ++t) {
-                    const bool paired = t > 0 && 2 * t < length;
-                    for (Index c = 0; c < width; c += kLanes) {
-                      const Vec early = load(rows.steps[t] + c),
-                                late = paired ? load(rows.steps[length - t] + c) : Vec{};
-                      store(rows.folded[2 * t] + c, early + late);
-                      store(rows.folded[2 * t + 1] + c, early - late);
-                    }
-                  }
-                  apply_basis(call.args.bases, false, rows.folded, rows.spectrum, width);
-                  copy_matrix(spectra, matrix_of(rows.spectrum), parts, width);
-                });
+  for_each_tile(call, source, target, [](const Fourier& fourier, const Tile& tile) {
+    Rows steps{tile.signal.data, tile.signal.row_stride};
+    if (tile.signal.column_stride != 1) {
+      copy_matrix(matrix_of(steps = tile.steps), tile.signal, fourier.length, tile.width);
+    }
+    fourier.analyse(tile.spectrum, steps, tile.width, tile.folded);
+    copy_matrix(tile.spectra, matrix_of(tile.spectrum), 2 * fourier.size, tile.width);
+  });
 }
 
+// The target is contiguous.
 void synthesise(const Call& call, const Tensor& source, const Tensor& target) {
-  const Index length = target.size[1], parts = source.size[2];
-  for_each_tile(call, target, source,
-                [&](Matrix signal, Matrix spectra, Index width, Buffers rows) {
-                  copy_matrix(matrix_of(rows.spectrum), spectra, parts, width);
-                  apply_basis(call.args.bases, true, rows.spectrum, rows.folded, width);
-                  for (Index t = 0; 2 * t < parts; ++t) {
-                    for (Index c = 0; c < width; c += kLanes) {
-                      const Vec cosines = load(rows.folded[2 * t] + c),
-                                sines = load(rows.folded[2 * t + 1] + c);
-                      if (t > 0) store_first(signal.at(length - t, c), cosines - sines, width - c);
-                      store_first(signal.at(t, c), cosines + sines, width - c);
-                    }
-                  }
-                });
+  for_each_tile(call, target, source, [](const Fourier& fourier, const Tile& tile) {
+    copy_matrix(matrix_of(tile.spectrum), tile.spectra, 2 * fourier.size, tile.width);
+    for (Index part = 0; part < 2 * fourier.size; ++part) {
+      float* const row = tile.spectrum[part];
+      const float weight = fourier.weight(part / 2);
+      for_each_vector({0, tile.width}, [&](Index p, Index n) __attribute__((always_inline)) {
+        store_first(row + p, load_first(row + p, n) * weight, n);
+      });
+    }
+    fourier.synthesise({tile.signal.data, tile.signal.row_stride}, tile.spectrum, tile.width,
+                       tile.folded);
+  });
 }
 
 void forward(const Call& call) {

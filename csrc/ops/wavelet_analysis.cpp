@@ -29,11 +29,6 @@ struct Plan {
   Level level(Index i) const {
     return Level(args.levels[i].predict, args.levels[i].update, false, args.update_first, half(i));
   }
-  Index level_floats() const {
-    Index most = 0;
-    for (Index i = 0; i < levels; ++i) most = std::max(most, level(i).scratch_floats(channels));
-    return most;
-  }
   // The steps of the outputs that the levels before this one fill.
   Index steps_before(Index level) const {
     Index steps = 0;
@@ -109,7 +104,7 @@ void forward(const Call& call) {
   const Plan plan(call);
   const Index tile_rows = plan.tile * plan.channels;
   const Scratch unsaved(call.saved ? 0 : Kept(plan, {nullptr, tile_rows}, 0).floats, plan.threads);
-  const Scratch scratch(plan.level_floats(), plan.threads);
+  const Scratch scratch(largest_scratch(plan), plan.threads);
   parallel(plan.threads, [&](Team team) {
     in_tiles(team, plan.batch, plan.tile, [&](Range samples) {
       const Kept kept = call.saved ? Kept(plan, {call.saved.data, plan.batch * plan.channels},
@@ -172,7 +167,7 @@ void backward_tile(const Call& call, const Plan& plan, Range samples, const Flow
 void backward(const Call& call) {
   const Plan plan(call);
   const Scratch flowing(Flowing(plan, nullptr).floats, plan.threads),
-      scratch(plan.level_floats(), plan.threads);
+      scratch(largest_scratch(plan), plan.threads);
   const SharedGradients shared(call.weight_grads(), plan.threads);
   parallel(plan.threads, [&](Team team) {
     shared.clear(team);

@@ -26,11 +26,6 @@ struct Plan {
   Level level(Index i) const {
     return Level(args.levels[i].predict, args.levels[i].update, true, args.update_first, half(i));
   }
-  Index level_floats() const {
-    Index most = 0;
-    for (Index i = 0; i < levels; ++i) most = std::max(most, level(i).scratch_floats(channels));
-    return most;
-  }
 
   // A level's part of one sample's rows, which are laid out like the skips.
   Matrix part(float* rows, Index i) const { return {rows + start(i), steps, 1}; }
@@ -50,7 +45,7 @@ void forward(const Call& call) {
   const Plan plan(call);
   const Index channels = plan.channels, floats = channels * plan.steps, last = plan.levels - 1;
   const Scratch rows(2 * plan.tile * floats, plan.threads),
-      scratch(plan.level_floats(), plan.threads);
+      scratch(largest_scratch(plan), plan.threads);
   parallel(plan.threads, [&](Team team) {
     in_tiles(team, plan.batch, plan.tile, [&](Range tile) {
       const auto skips = [&](Index s) { return rows[team.rank] + (s - tile.begin) * floats; };
@@ -84,7 +79,7 @@ void backward(const Call& call) {
   const auto& grads = call.grads;
   const Index channels = plan.channels, floats = channels * plan.steps, last = plan.levels - 1;
   const Scratch unwanted(plan.tile * floats, plan.threads),
-      scratch(plan.level_floats(), plan.threads);
+      scratch(largest_scratch(plan), plan.threads);
   const SharedGradients shared(call.weight_grads(), plan.threads);
   parallel(plan.threads, [&](Team team) {
     shared.clear(team);

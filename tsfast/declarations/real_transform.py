@@ -1,6 +1,6 @@
 from typing import NamedTuple
 
-from tsfast.declarations import Activation, Output, Weight
+from tsfast.declarations import Activation, Output
 
 
 class Arguments(NamedTuple):
@@ -11,7 +11,6 @@ class Arguments(NamedTuple):
     """
 
     source: Activation  # [batch, N, channels], or if `inverse` the spectra, [batch, channels, 2M].
-    bases: Weight  # [analysis or synthesis, cosines or sines, M, M]
     inverse: bool
 
 

@@ -1,6 +1,5 @@
 """The core of SCA-Net's attention: mixing the spectra of the even and the odd steps."""
 
-import functools
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -17,22 +16,12 @@ from tsfast._runtime.signatures import per_signature
 from tsfast._runtime.triton import TritonKernel, triton_module
 from tsfast.declarations import real_transform, spectral_product
 from tsfast.declarations.parity_spectral_mix import Arguments, Outputs
-from tsfast.reference.parity_spectral_mix import fourier_basis
 
 __all__ = ["parity_spectral_mix"]
 
 # Up to this many steps in each half, the CPU transforms by a matrix product. That reads and writes
 # the interleaved layout in place, where an FFT needs a transposed copy on each side.
 MAX_PRODUCT_STEPS = 256
-
-
-@functools.lru_cache(maxsize=16)
-def _bases(half: int) -> Tensor:
-    """For csrc/ops/real_transform.cpp: `[analysis or synthesis, cos or sin, to, from]`."""
-    size = half // 2 + 1
-    matrices = fourier_basis(half, torch.float32, torch.device("cpu"))
-    analysis, synthesis = (matrix[:size].view(size, size, 2) for matrix in matrices)
-    return torch.stack([analysis.permute(2, 1, 0), synthesis.permute(2, 0, 1)]).contiguous()
 
 
 def _spectra_buffer(args: Arguments) -> Buffer:
@@ -85,7 +74,7 @@ class _Steps:
         pairs = x.detach().reshape(batch, length // 2, 2 * channels)
         rows = spectra.view(batch, 2 * channels, -1)
         if self._transform is not None and length <= 2 * MAX_PRODUCT_STEPS:
-            args = real_transform.Arguments(pairs, _bases(length // 2), inverse=False)
+            args = real_transform.Arguments(pairs, inverse=False)
             self._transform.forward(args, real_transform.Outputs(rows), ())
         else:
             torch.fft.rfft(pairs.mT.float(), out=torch.view_as_complex(rows.unflatten(2, (-1, 2))))
@@ -95,7 +84,7 @@ class _Steps:
         pairs = x.view(batch, length // 2, 2 * channels)
         rows = spectra.view(batch, 2 * channels, -1)
         if self._transform is not None and length <= 2 * MAX_PRODUCT_STEPS:
-            args = real_transform.Arguments(rows, _bases(length // 2), inverse=True)
+            args = real_transform.Arguments(rows, inverse=True)
             self._transform.forward(args, real_transform.Outputs(pairs), ())
         else:
             complex_rows = torch.view_as_complex(rows.unflatten(2, (-1, 2)))
@@ -126,10 +115,10 @@ class _ParitySpectralMix(FusedOp[Arguments]):
         (batch, length, channels), (shape, _) = args.x.shape, _spectra_buffer(args)
         if length > 2 * MAX_PRODUCT_STEPS:
             return None
-        pairs, bases = args.x.reshape(batch, -1, 2 * channels), _bases.__wrapped__(length // 2)
-        rows = launch("real_transform", [pairs, bases], [False], (batch, 2 * channels, shape[3]))
+        pairs = args.x.reshape(batch, -1, 2 * channels)
+        rows = launch("real_transform", [pairs], [False], (batch, 2 * channels, shape[3]))
         mixed = launch("spectral_product", [rows.view(shape), *args[1:]], [length // 2], shape)
-        y = launch("real_transform", [mixed.view(rows.shape), bases], [True], pairs.shape)
+        y = launch("real_transform", [mixed.view(rows.shape)], [True], pairs.shape)
         return [y.view(args.x.shape)]
 
 

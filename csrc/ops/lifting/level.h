@@ -262,4 +262,14 @@ inline Matrix target_of(const Tensor& tensor, Index sample) {
   return tensor ? source_of(tensor, sample) : Matrix{};
 }
 
+// The floats that any of a transform's levels needs.
+template <class Plan>
+Index largest_scratch(const Plan& plan) {
+  Index most = 0;
+  for (Index i = 0; i < plan.levels; ++i) {
+    most = std::max(most, plan.level(i).scratch_floats(plan.channels));
+  }
+  return most;
+}
+
 }  // namespace tsfast::TSFAST_ISA::lifting
