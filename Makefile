@@ -10,7 +10,7 @@ PYTEST = $(SHARING) $(BIN)/pytest $(WORKERS)
 NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp')
 DECLARATIONS := $(wildcard tsfast/declarations/*.py) csrc/generate.py
 
-.PHONY: demo test lint format bench report accuracy sanitize package-check compile-check \
+.PHONY: demo test lint format docs bench report accuracy sanitize package-check compile-check \
 	versions-check arm64-check clean
 
 demo: $(VENV)/.built
@@ -33,6 +33,9 @@ format: $(VENV)/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 	$(BIN)/clang-format -i $(NATIVE) benchmarks/*.cpp testing/*/*.cpp
+
+docs: $(VENV)/.built $(VENV)/.docs
+	PATH=$(abspath $(BIN)):$$PATH $(BIN)/mkdocs build
 
 # ARGS takes --compile, --device cuda, -k and pytest's other options.
 bench: $(VENV)/.built $(VENV)/.dev
@@ -80,6 +83,10 @@ $(VENV)/.run: requirements/run.txt
 	touch $@
 
 $(VENV)/.dev: requirements/dev.txt requirements/tests.txt requirements/frameworks.txt $(VENV)/.run
+	$(PIP) -r $<
+	touch $@
+
+$(VENV)/.docs: requirements/docs.txt $(VENV)/.run
 	$(PIP) -r $<
 	touch $@
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from tsfast.stepping import fused_step
     from tsfast.training import fit, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "accelerate",
     "compare",

@@ -43,7 +43,7 @@ def _scores(
 
 
 def study() -> str:
-    rows = [["set: series, horizon", "forecast", "sMAPE", "MASE", "seconds"]]
+    rows = [["set: series, horizon", "forecast", "sMAPE", "MASE"]]
     for name, known, truth, season in _sets():
         count, horizon = truth.shape
         table = pd.concat(
@@ -52,11 +52,10 @@ def study() -> str:
         )
         naive = np.array([np.resize(own[-season:], horizon) for own in known])
         label = f"{name}: {count:,}, {horizon}"
-        rows.append([label, "seasonal naive", *_scores(known, truth, season, [naive]), ""])
+        rows.append([label, "seasonal naive", *_scores(known, truth, season, [naive])])
         for label, model in (("DLinear", "dlinear"), ("**SCINet, the default**", "scinet")):
             done = runs(table, model, 3, pred_len=horizon)
             forecasts = [run.predict(table)["y"].to_numpy().reshape(truth.shape) for run in done]
-            seconds = f"{np.median([run.report['seconds'] for run in done]):.0f}"
-            rows.append(["", label, *_scores(known, truth, season, forecasts), seconds])
-        rows += [["", entry, *scores, ""] for entry, scores in ENTRIES.get(name, {}).items()]
+            rows.append(["", label, *_scores(known, truth, season, forecasts)])
+        rows += [["", entry, *scores] for entry, scores in ENTRIES.get(name, {}).items()]
     return markdown(rows, labels=2)
