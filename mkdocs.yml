@@ -10,6 +10,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/pages.py]
+extra_css: [tables.css]
 
 theme:
   name: readthedocs

@@ -137,3 +137,13 @@ def test_a_positive_series_is_not_forecast_far_below_its_troughs():
     model = quick_fit("dlinear", data, seq_len=28, pooled=True, lr=0.05)
     assert model.backtest(data, allow_negative=True)["forecast"].min() < 0
     assert model.backtest(data)["forecast"].min() == pytest.approx(8, rel=1e-3)
+
+
+def test_a_series_without_a_value_is_left_out_and_one_value_is_enough(caplog):
+    table = TABLE.assign(y=TABLE["y"].mask(TABLE["unique_id"] == "late"))
+    model = quick_fit("dlinear", table)
+    assert set(model.predict(table)["unique_id"]) == {*SPANS} - {"late"}
+    assert "left out series that have no value: 'late'" in caplog.text
+    forecast = model.predict(last := own_rows(TABLE, "old").tail(1))
+    assert forecast["ds"][0] == last["ds"].item() + pd.Timedelta(days=1)
+    np.testing.assert_allclose(forecast["y"], last["y"].item(), rtol=1e-3)

@@ -14,6 +14,7 @@ from tsfast.data.scaling import spans
 from tsfast.data.timeline import season_of
 from tsfast.training import sizing
 from tsfast.training.examples import rows_with_targets
+from tsfast.training.pool import with_values
 from tsfast.training.pooling import reason_to_pool
 from tsfast.training.seasons import season_for
 from tsfast.training.settings import Settings, given_names, resolve
@@ -74,7 +75,7 @@ def planned(
         pooled = bool(reason := reason_to_pool(frame, wanted, fixed))
     wanted = resolve(model, preset, {**given, "pooled": pooled, "target": target}, refined)
     targets = frame[list(target)] if target else frame
-    frame = targets if wanted.pooled else frame
+    frame = with_values(targets) if wanted.pooled else frame
     season, dated_season = season_for(frame), season_of(frame.index)
     if wanted.pooled:
         first, end = spans(frame.to_numpy())

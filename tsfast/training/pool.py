@@ -4,6 +4,7 @@ They are laid end to end as a single column, with room for an input before each 
 after it. So all that trains or scores a model on one column serves a pool too.
 """
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from tsfast.data import DataError
+from tsfast.data import DataError, listed
 from tsfast.data.scaling import Scaler, spans
 from tsfast.data.splits import Parts, check_split, part_ends
 from tsfast.data.timeline import calendar_features
@@ -27,6 +28,14 @@ _LEAST_ERROR = 0.02  # In standard deviations. It bounds the weight of a series 
 _RELATIVE = 3
 # Among many series, one in four validates. The others train on those rows too.
 _MOST_SPARED, _LEAST_VALIDATING = 4, 100
+_log = logging.getLogger("tsfast")
+
+
+def with_values(frame: pd.DataFrame) -> pd.DataFrame:
+    if not (is_empty := np.isnan(frame.to_numpy()).all(0)).any() or is_empty.all():
+        return frame
+    _log.warning(f"left out series that have no value: {listed(list(frame.columns[is_empty]))}")
+    return frame.loc[:, ~is_empty]
 
 
 class Pool(Examples):

@@ -28,7 +28,7 @@ from tsfast.training.distributed import Team, checked_device
 from tsfast.training.examples import Examples, rows_with_targets, window_rows
 from tsfast.training.forecasts import Finish, Forecasts, finite
 from tsfast.training.network import Network
-from tsfast.training.pool import Pool
+from tsfast.training.pool import Pool, with_values
 from tsfast.training.seasons import season_for
 from tsfast.training.settings import Settings
 
@@ -98,7 +98,7 @@ class TrainedModel:
         self._check_levels(quantiles)
         length, horizon = window_rows(self._settings)
         frame = self._matched(table, "forecast", length)
-        future = timeline.following(frame.index, horizon, table.frequency)
+        future = timeline.following(frame.index, horizon, table.frequency or self.frequency)
         examples = self._examples(frame, future)
         starts: Starts = range(len(frame) - length, len(frame) - length + 1)
         ends, origins = spans(frame.to_numpy())[1], np.array([len(frame)])
@@ -252,7 +252,7 @@ class TrainedModel:
         frame = table.frame
         if self._settings.pooled:
             others = set(self.columns).difference(self._targets)
-            frame, rows = frame.loc[:, ~frame.columns.isin(others)], 1
+            frame, rows = with_values(frame.loc[:, ~frame.columns.isin(others)]), 1
             if frame.empty:
                 raise DataError(f"the data has none of the targets, {listed(self._targets)}")
         else:
