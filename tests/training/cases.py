@@ -21,7 +21,7 @@ def weekly(first, end, kind=0, noise=0.01):
     days = np.arange(first, end)
     y = 1 + 0.3 * np.sin(2 * np.pi * (days + kind) / 7)
     y += np.random.default_rng(kind).normal(0, noise, len(days))
-    return pd.Series(y * 30.0**kind, pd.date_range("2022-01-01", periods=end, unit="us")[first:])
+    return pd.Series(y * 30.0**kind, pd.date_range("2022-01-01", periods=end)[first:])
 
 
 def long_table(spans, noise=0.01):
