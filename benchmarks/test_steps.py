@@ -51,6 +51,8 @@ def test_another_scinet(way, timed, on_cpu_only):
 @pytest.mark.parametrize("case", INFERRED)
 def test_another_engine(case, way, timed, on_cpu_only):
     model, x, _ = workloads.model_and_batch("cpu", case)
+    if case.startswith("SCA-Net") and way != "ONNX Runtime":
+        pytest.skip("AOTInductor fails to compile this model, and OpenVINO gets it wrong")
     run = alternatives.ENGINES[way](model.eval(), x[:1].clone())
     passes.assert_close([torch.as_tensor(run())], [model(x[:1])])
     timed(run, f"inference at batch 1: {case.rpartition(',')[0]}", way, seconds=0.5)

@@ -103,7 +103,7 @@ def test_a_long_tables_backtest_has_its_keys_and_each_series_own_origins():
     data = long_table({"a": (0, 200), "b": (20, 150)})
     table = quick_fit("scacd", data).backtest(data, origins=2, quantiles=[0.1, 0.9])
     assert list(table)[:3] == ["unique_id", "origin", "time"] and len(table) == 2 * 2 * 6
-    assert table.groupby("unique_id")["time"].max().equals(data.groupby("unique_id")["ds"].max())
+    assert list(table.groupby("unique_id")["time"].max()) == list(data["ds"][[199, 329]])
     assert (table["forecast_q0.1"] < table["forecast_q0.9"]).all()
 
 
