@@ -124,14 +124,25 @@ def _steps(suite: Suite) -> str:
 
 
 def _hosts(suite: Suite) -> str:
-    rows = [["case", "plain ms", "accelerated ms", "gain", "the guard's share"]]
+    rows = [
+        [
+            "case",
+            "plain ms",
+            "compiled ms",
+            "accelerated ms",
+            "gain over the faster",
+            "the guard's share",
+        ]
+    ]
     for case, ways in suite.items():
         if {"fused", "reference"} <= set(ways):
-            times = _ms(ways["reference"]), _ms(ways["fused"])
+            times = (_ms(ways.get(way)) for way in ("reference", "compiled", "fused"))
             rows.append([f"step: {case}", *times, _times(_gain(ways)), ""])
         elif {"guard", "both passes"} <= set(ways):
             share = ways["guard"]["seconds"] / ways["both passes"]["seconds"]
-            rows.append([f"both passes: {case}", "", _ms(ways["both passes"]), "", f"{share:.1%}"])
+            rows.append(
+                [f"both passes: {case}", "", "", _ms(ways["both passes"]), "", f"{share:.1%}"]
+            )
     return markdown(rows)
 
 

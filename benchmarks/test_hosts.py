@@ -18,7 +18,7 @@ def one_thread():
     torch.set_num_threads(threads)
 
 
-@pytest.mark.parametrize("way", ["fused", "reference"])
+@pytest.mark.parametrize("way", ["fused", "reference", "compiled"])
 @pytest.mark.parametrize("case", HOSTS)
 def test_training_step(case, way, timed, device):
     make, batch = HOSTS[case]
@@ -26,6 +26,9 @@ def test_training_step(case, way, timed, device):
     optimizer, expected = torch.optim.Adam(model.parameters(), 1e-5), model(x)
     if way == "fused":
         passes.assert_close([tsfast.accelerate(model, optimizer=optimizer)(x)], [expected])
+    elif way == "compiled":
+        torch.compiler.reset()
+        model = torch.compile(model)
     target = torch.randn_like(expected)
 
     def step():
