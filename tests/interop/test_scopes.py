@@ -218,6 +218,8 @@ TOOLS = {
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("tool", TOOLS)
 def test_other_tools_work_as_before(tool, pair):
+    if tool in ("script", "trace") and not hasattr(torch.jit, "trace"):
+        pytest.skip("this PyTorch has no TorchScript")
     results, x = [], torch.randn(16, 40, 8)
     torch.compiler.reset()
     for model in pair:
