@@ -10,6 +10,7 @@ Note [Rules for the kernels]
   each power of two, and the batch size only through `decided`.
 - Offsets are 64-bit. Counts of rows and of series are 32-bit.
 - No constant but None stands in a tuple inside a tuple. Triton 3.5 and 3.6 would change its value.
+- `is None` is never asked of a tuple that may hold a None. Triton 3.5 cannot compile that.
 
 Note [Phases]
 An op with several dependent phases over independent units, such as samples, is one kernel that

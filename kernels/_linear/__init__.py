@@ -123,7 +123,7 @@ class Linear(NamedTuple):
             products.backward(
                 first_programs + tiles * splits,
                 grad=_viewed(grad),
-                weight=view(self._weights(self.weight)),
+                weight=None if end.result is None else view(self._weights(self.weight)),
                 end=None if end.result is None else _viewed(end),
                 wanted=wanted if has_weights else None,
                 shape=shape,
@@ -131,6 +131,7 @@ class Linear(NamedTuple):
                 ROWS=rows,
                 COLUMNS=columns,
                 OUTPUTS=outputs,
+                FOR_WEIGHTS=bool(has_weights),
                 **_options(rows * columns),
             )
         return sums

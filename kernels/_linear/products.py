@@ -176,7 +176,7 @@ def _tile(
     elif shape.taps is not None:
         for tap in range(shape.weights):
             total = _add(total, operands, shape, (row, column), tap, SIGN)
-    elif operands[0] is not None:
+    elif operands[1] is not None:
         total = _add(total, operands, shape, (row, column), 0, SIGN)
     if len(end.result) == 5:
         _finish(end, shape, (row[None, :], column[:, None], width), tl.trans(total), ACTIVATION)
@@ -209,13 +209,14 @@ def backward(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
     OUTPUTS: tl.constexpr,
+    FOR_WEIGHTS: tl.constexpr,
 ) -> None:
-    """The first programs give the gradient of x, and the others that of the weights."""
-    if end is not None:
+    """Given a `weight`, the first programs give x's gradient. The others give the weights'."""
+    if weight is not None:
         if tl.program_id(0) < first_programs:
             operands = grad, weight, shape.outputs, shape.inputs
             _tile(operands, end, shape, ROWS, COLUMNS, -1, IDENTITY)
-    if wanted is not None:
+    if FOR_WEIGHTS:
         if tl.program_id(0) >= first_programs:
             _weight_tile(grad, wanted, shape, tl.program_id(0) - first_programs, OUTPUTS, COLUMNS)
 

@@ -75,7 +75,7 @@ def forward_stage(
                 widen = tl.load(w1 + h * FAN_IN + k, used[:, None] & is_tap, other=0.0)
                 hidden = product(widen, windows, hidden)
             hidden = coupling.through_relu(tree, tile, h, hidden, hidden, dropout)
-            if buffers.hidden is not None:
+            if buffers.branches is not None:  # The hidden units are saved with those.
                 tl.store(own(buffers.hidden, tile, h, tree.hidden), hidden, is_own & used[:, None])
             hidden = tl.where(used[:, None], hidden, 0.0)
             total = _folded(narrow, hidden, total, tree.second_taps, 1)
