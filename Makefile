@@ -2,7 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+# Little of what is installed is ever imported, so a module is byte-compiled on its first use.
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 # The two workers share the cores, so their threads must not spin.
 SHARING := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 WORKERS := --numprocesses 2 --dist worksteal
@@ -16,7 +18,9 @@ DECLARATIONS := $(wildcard tsfast/declarations/*.py) csrc/generate.py
 demo: $(VENV)/.built
 	$(BIN)/tsfast demo
 
-test: $(VENV)/.built $(VENV)/.dev
+# The build needs the cores and the installation the network, so they run side by side.
+test:
+	$(MAKE) --no-print-directory --jobs 2 $(VENV)/.built $(VENV)/.dev
 	$(PYTEST)
 ifeq ($(shell uname), Linux)
 	$(SHARING) bash tests/check_compiled.sh $(BIN) $(WORKERS)
@@ -77,9 +81,11 @@ arm64-check: $(VENV)/.run
 clean:
 	rm -rf $(VENV) .venv-lowest .venv-newest build dist tsfast/*.so *.egg-info
 
-$(VENV)/.run: requirements/run.txt
+# This installs the package without its extension, which `.built` adds and keeps up to date.
+$(VENV)/.run: requirements/run.txt pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) -r $<
+	TSFAST_REFERENCE_ONLY=1 $(PIP) --no-build-isolation --no-deps --editable .
 	touch $@
 
 $(VENV)/.dev: requirements/dev.txt requirements/tests.txt requirements/frameworks.txt $(VENV)/.run
@@ -90,6 +96,6 @@ $(VENV)/.docs: requirements/docs.txt $(VENV)/.run
 	$(PIP) -r $<
 	touch $@
 
-$(VENV)/.built: $(VENV)/.run $(NATIVE) $(DECLARATIONS) setup.py pyproject.toml
-	$(PIP) --no-build-isolation --no-deps --editable .
+$(VENV)/.built: $(VENV)/.run $(NATIVE) $(DECLARATIONS) setup.py
+	$(BIN)/python setup.py --quiet build_ext --inplace
 	touch $@
