@@ -1,4 +1,4 @@
-"""Training steps of neuralforecast's models inside their own `fit`, before and after `accelerate`.
+"""Training steps of neuralforecast's models in their own `fit`: plain, compiled and accelerated.
 
 python -m benchmarks.frameworks
 """
@@ -16,12 +16,13 @@ import torch
 from neuralforecast import NeuralForecast, models
 
 import tsfast
-from benchmarks.tables import markdown, publish
+from benchmarks.tables import cpu_caption, markdown, publish
 
 MODELS = (
     *("DLinear", "MLP", "NHITS", "NBEATS", "TiDE", "TSMixer", "TSMixerx", "TimeMixer", "TCN"),
     *("PatchTST", "iTransformer", "TimeXer", "SOFTS", "VanillaTransformer", "Autoformer"),
 )
+_WAYS = "plain", "compiled", "accelerated"
 _STEPS, _WARM_UP, _FITS = 10, 2, 3
 _QUIET = dict(enable_progress_bar=False, enable_model_summary=False, enable_checkpointing=False)
 _starts: list[float] = []  # The framework copies its callbacks.
@@ -32,14 +33,20 @@ class _Stopwatch(pytorch_lightning.Callback):
         _starts.append(time.perf_counter())
 
 
-def _step_seconds(name: str, table: Any, accelerated: bool) -> list[float]:
+class _Compiler(pytorch_lightning.Callback):
+    def on_fit_start(self, trainer: Any, module: Any) -> None:
+        module.compile()
+
+
+def _step_seconds(name: str, table: Any, way: str) -> list[float]:
     kind, sizes = getattr(models, name), {"windows_batch_size": 128}
     if "n_series" in inspect.signature(kind).parameters:
         sizes = {"windows_batch_size": 32, "n_series": table["unique_id"].nunique()}
-    trainer = dict(accelerator="cpu", logger=False, callbacks=[_Stopwatch()], **_QUIET)
+    callbacks = [_Stopwatch(), _Compiler()] if way == "compiled" else [_Stopwatch()]
+    trainer = dict(accelerator="cpu", logger=False, callbacks=callbacks, **_QUIET)
     model = kind(h=48, input_size=96, max_steps=_STEPS, **sizes, **trainer)
     _starts.clear()
-    NeuralForecast([tsfast.accelerate(model) if accelerated else model], "h").fit(table)
+    NeuralForecast([tsfast.accelerate(model) if way == "accelerated" else model], "h").fit(table)
     return [_starts[i + 1] - _starts[i] for i in range(_WARM_UP, _STEPS - 1)]
 
 
@@ -48,19 +55,23 @@ def main() -> None:
     logging.disable(logging.WARNING)
     series = tsfast.data.demo_series(1500).rename_axis("ds").reset_index()
     table = series.melt("ds", var_name="unique_id", value_name="y")
-    rows, gains = [["model", "plain ms", "accelerated ms", "gain"]], []
+    rows, gains = (
+        [["model", "plain ms", "accelerated ms", "gain", "`torch.compile` ms", "gain"]],
+        [],
+    )
     for name in MODELS:
-        times: list[list[float]] = [[], []]
-        for accelerated in (False, True) * _FITS:
-            times[accelerated] += _step_seconds(name, table, accelerated)
-        plain, fast = map(statistics.median, times)
-        gains.append(plain / fast)
-        rows.append([name, f"{1e3 * plain:.0f}", f"{1e3 * fast:.0f}", f"{gains[-1]:.1f}×"])
-    rows.append(["geometric mean", "", "", f"{statistics.geometric_mean(gains):.1f}×"])
-    cpu = cpuinfo.get_cpu_info()
-    machine = (
-        f"{cpu['brand_raw']} (family {cpu['family']}), {tsfast.backends.instruction_set()}, "
-        f"{torch.get_num_threads()} threads"
+        torch.compiler.reset()
+        times: dict[str, list[float]] = {way: [] for way in _WAYS}
+        for way in _WAYS * _FITS:
+            times[way] += _step_seconds(name, table, way)
+        plain, compiled, fast = map(statistics.median, times.values())
+        gains.append((plain / fast, compiled / fast))
+        row = f"{1e3 * plain:.0f}", f"{1e3 * fast:.0f}", f"{plain / fast:.1f}×"
+        rows.append([name, *row, f"{1e3 * compiled:.0f}", f"{compiled / fast:.1f}×"])
+    means = [f"{statistics.geometric_mean(own):.1f}×" for own in zip(*gains, strict=True)]
+    rows.append(["geometric mean", "", "", means[0], "", means[1]])
+    machine = cpu_caption(
+        cpuinfo.get_cpu_info(), tsfast.backends.instruction_set(), torch.get_num_threads()
     )
     publish("docs/performance.md", "frameworks", f"Measured on: {machine}.\n\n{markdown(rows)}")
 

@@ -10,7 +10,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from benchmarks.tables import ROOT, markdown, publish
+from benchmarks.tables import ROOT, cpu_caption, markdown, publish
 
 Record = dict[str, Any]
 # A suite's records, by case and then by way.
@@ -234,14 +234,11 @@ def main() -> None:
     about = machine["tsfast"]
     hardware = about["device"]
     if hardware == "cpu":
-        hardware = (
-            f"{machine['cpu']['brand_raw']}, {about['instruction_set']}, {about['threads']} threads"
-        )
+        hardware = cpu_caption(machine["cpu"], about["instruction_set"], about["threads"])
     caption = f"{hardware}; torch {about['torch']}, Python {machine['python_version']}, float32"
-    publish("docs/performance.md", "machine", f"Measured on: {caption}.")
     for name, table in tables(records).items():
         if name in PUBLISHED:
-            publish("docs/performance.md", name, table)
+            publish("docs/performance.md", name, f"Measured on: {caption}.\n\n{table}")
     steps = {
         case.removeprefix("training step: "): ways
         for case, ways in _suites(records)["steps"].items()

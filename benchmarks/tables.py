@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).parents[1]
 
@@ -24,3 +25,9 @@ def publish(page: str, name: str, text: str) -> None:
     if found != 1:
         raise LookupError(f"{page} must have one place for {name}")
     path.write_text(content)
+
+
+def cpu_caption(cpu: dict[str, Any], instruction_set: str, threads: int) -> str:
+    """`cpu` is py-cpuinfo's report. A virtual machine's brand may not tell the generation."""
+    family = f" (family {cpu['family']})" if "family" in cpu else ""
+    return f"{cpu['brand_raw']}{family}, {instruction_set}, {threads} threads"
