@@ -1,6 +1,5 @@
 import contextlib
 import dataclasses
-import gc
 import os
 import sys
 from pathlib import Path
@@ -38,11 +37,6 @@ def pytest_configure(config):
         config.driver = Driver()
     elif not torch.cuda.is_available():
         os.environ.setdefault("TRITON_INTERPRET", "1")
-
-
-def pytest_collection_finish():
-    """Spares the garbage collector its walks through everything that the tests have imported."""
-    gc.freeze()
 
 
 settings.register_profile(
