@@ -55,10 +55,8 @@ def main() -> None:
     logging.disable(logging.WARNING)
     series = tsfast.data.demo_series(1500).rename_axis("ds").reset_index()
     table = series.melt("ds", var_name="unique_id", value_name="y")
-    rows, gains = (
-        [["model", "plain ms", "accelerated ms", "gain", "`torch.compile` ms", "gain"]],
-        [],
-    )
+    rows = [["model", "plain ms", "accelerated ms", "gain", "`torch.compile` ms", "gain"]]
+    gains = []
     for name in MODELS:
         torch.compiler.reset()
         times: dict[str, list[float]] = {way: [] for way in _WAYS}
