@@ -11,6 +11,7 @@ from tsfast.data.splits import windows_fit
 from tsfast.training import sizing
 from tsfast.training.examples import window_rows
 from tsfast.training.settings import MODELS, resolve
+from tsfast.training.steadying import _earns_drift
 
 
 def monthly(rows=144):
@@ -111,3 +112,10 @@ def test_counts_stay_non_negative(tmp_path):
     assert trained.predict(data, **options, allow_negative=True)["calls_q0.01"].min() < 0
     free = quick_fit("scacd", data, allow_negative=True)
     assert free.predict(data, **options)["calls_q0.01"].min() < 0
+
+
+def test_a_drift_that_helped_in_only_half_of_the_past_is_not_taken():
+    plain = np.full(4, 100.0)
+    assert not _earns_drift(np.array([20.0, 110, 20, 105]), plain)
+    assert _earns_drift(np.array([20.0, 110, 20, 70]), plain)
+    assert _earns_drift(np.array([0.0, 0, 20, 70]), np.array([0.0, 0, 100, 100]))

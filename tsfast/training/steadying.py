@@ -101,7 +101,7 @@ class Steadying(nn.Module):
         slopes, past = doubles(_slopes(inputs(batch), season).mT), np.arange(-settings.seq_len, 0)
         level = x - slopes * past, y - slopes * steps
         plain, drifting = errors_of(x, y), errors_of(*level)
-        if drifts := _clearly_beats(min(drifting, key=np.sum), min(plain, key=np.sum), _FOR_DRIFT):
+        if drifts := _earns_drift(min(drifting, key=np.sum), min(plain, key=np.sum)):
             x, y, plain = *level, drifting
         if _clearly_beats(plain[-1], plain[0], _FOR_LAST_VALUE):
             naive.reverse()
@@ -169,6 +169,12 @@ def _clearly_beats(errors: np.ndarray, others: np.ndarray, share: float) -> bool
     is_used = others > 0
     typical = np.median(errors[is_used] / others[is_used]) if is_used.any() else 1
     return bool(errors.sum() < share * others.sum() and typical < share)
+
+
+def _earns_drift(errors: np.ndarray, others: np.ndarray) -> bool:
+    """A wrong slope errs more with each step, so it must also have helped in most of the folds."""
+    helped = np.count_nonzero(errors < others)
+    return 2 * helped > np.count_nonzero(others) and _clearly_beats(errors, others, _FOR_DRIFT)
 
 
 def _slopes(x: Tensor, season: int) -> Tensor:
