@@ -38,11 +38,14 @@ def test_bfloat16_autocast(name, input_dtype):
         assert (got[0] - expected[0]).norm() < 0.1 * expected[0].norm()
 
 
-def test_under_autocast_a_pass_is_still_one_call(name, launches):
-    model, x = small(name), torch.randn(4, 20, 3)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+def test_under_autocast_a_pass_is_still_one_call(name, dtype, launches):
+    model, x = small(name).train(name != "scacd" or dtype == torch.float32), torch.randn(4, 20, 3)
+    x = x.to(dtype)  # SCACD draws its noise in this dtype.
     got = results(model, torch.autocast("cpu")(model), x)
     assert launches == [("replay", "forward"), ("replay", "backward")]
-    torch.testing.assert_close(got, results(model, model, x), rtol=0, atol=0)
+    expected = results(model, lambda x: model(x.float()).to(dtype), x)
+    torch.testing.assert_close(got, expected, rtol=0, atol=0)
 
 
 def test_inference_mode(name):

@@ -10,14 +10,16 @@ from torch import Tensor
 P = ParamSpec("P")
 R = TypeVar("R")
 
+HALF_DTYPES = (torch.bfloat16, torch.float16)
 
-def _widened(value: Any) -> Any:
-    if isinstance(value, Tensor) and value.dtype in (torch.bfloat16, torch.float16):
+
+def widened(value: Any) -> Any:
+    if isinstance(value, Tensor) and value.dtype in HALF_DTYPES:
         return value.float()
     if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return type(value)(*[_widened(item) for item in value])
+        return type(value)(*[widened(item) for item in value])
     if type(value) in (tuple, list):
-        return [_widened(item) for item in value]
+        return [widened(item) for item in value]
     return value
 
 
@@ -28,8 +30,8 @@ def accumulates_in_float32(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         first = args[0] if args else kwargs[first_name]
-        wide_args = [_widened(value) for value in args]
-        wide_kwargs = {name: _widened(value) for name, value in kwargs.items()}
+        wide_args = [widened(value) for value in args]
+        wide_kwargs = {name: widened(value) for name, value in kwargs.items()}
         device = first.device.type
         if device != "meta" and torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):

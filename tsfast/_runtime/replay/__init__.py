@@ -29,6 +29,7 @@ from tsfast._runtime.replay.programs import Replay
 from tsfast._runtime.replay.recording import record
 from tsfast._runtime.signatures import is_traced
 from tsfast._runtime.torch_private import count_function_modes
+from tsfast.reference._precision import HALF_DTYPES, widened
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -55,6 +56,13 @@ class _Recording(Gate):
             return _Unrecorded(error)
 
 
+def _is_narrowed(x: Tensor, module: Any) -> bool:
+    """Whether a CPU's autocast has given a float32 model its input in half precision."""
+    if x.dtype not in HALF_DTYPES or not x.is_cpu or not torch.is_autocast_enabled("cpu"):
+        return False
+    return not obstacle(x) and all(p.dtype == torch.float32 for p in module.parameters())
+
+
 def replayed(method: Method) -> Method:
     """For a module's method from tensors and Nones to a tensor, or a list of tensors.
 
@@ -74,6 +82,9 @@ def replayed(method: Method) -> Method:
             return outcome(tensors)
         x = next(iter((*inputs, *named.values())), None)
         if isinstance(x, Tensor) and not is_traced():
+            if _is_narrowed(x, module):
+                y = wrapper(module, *widened(inputs), **{k: widened(v) for k, v in given[1]})
+                return [own.to(x.dtype) for own in y] if type(y) is list else y.to(x.dtype)
             is_for_cpu = x.is_cpu and backends.requested() != "triton"
             outcome = (obstacle(x) if is_for_cpu else "only a CPU replays a pass") or outcome
             if outcome is None:
