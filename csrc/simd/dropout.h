@@ -19,7 +19,7 @@ class Dropout {
   std::uint32_t row_key(Index row) const {
     return mix<std::uint32_t>(mix<std::uint32_t>(row) ^ (seed_ >> 32));
   }
-  // A row in each lane, `step` apart. The hash treats a row's key and a position's alike.
+  // A row in each lane, `step` apart.
   UintVec row_keys(Index first, Index step) const {
     const UintVec rows = (UintVec)lane_index() * static_cast<std::uint32_t>(step) +
                          static_cast<std::uint32_t>(first);
@@ -39,13 +39,15 @@ class Dropout {
   }
 
   // All ones in the lanes that survive. Both keys are already mixed, so two products suffice.
-  TSFAST_INLINE IntVec keep(std::uint32_t row_key, UintVec position_keys) const {
+  template <class Key>  // One for all lanes, or one in each.
+  TSFAST_INLINE IntVec keep(Key row_key, UintVec position_keys) const {
     UintVec hash = (position_keys ^ row_key) * kFirst;
     hash = (hash ^ (hash >> 15)) * kSecond;
     return (IntVec)(hash >> 8) > threshold_ - 1;
   }
 
-  TSFAST_INLINE Vec factor(std::uint32_t row_key, UintVec position_keys) const {
+  template <class Key>
+  TSFAST_INLINE Vec factor(Key row_key, UintVec position_keys) const {
     return (Vec)(keep(row_key, position_keys) & (IntVec)splat(scale));
   }
 

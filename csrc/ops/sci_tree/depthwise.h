@@ -1,34 +1,45 @@
 // The tree when every channel is a group of its own.
 //
-// Each lane holds one channel, so the weights are vectors and the input is read as it lies. A
-// hidden unit goes through both convolutions in registers and is never stored. Forward saves each
-// branch's tanh alone. From those, backward rebuilds a block's halves for little, and its hidden
-// units too. csrc/ops/sci_tree/backward.h has the derivatives.
+// Each lane holds one series: the channels of a sample, or where those are few, the samples of a
+// channel. So the weights are vectors, and no tap or padding crosses a lane. A hidden unit goes
+// through both convolutions in registers and is never stored. Forward saves each branch's tanh
+// alone. From those, backward rebuilds a block's halves for little, and its hidden units too.
+// csrc/ops/sci_tree/backward.h has the derivatives.
 #pragma once
 
 #include "ops/sci_tree/forward.h"
 
 namespace tsfast::TSFAST_ISA::sci {
 
-// The same for every instruction set, since the size of what is saved follows from it.
+// These choices are the same for every instruction set, since the size of what is saved follows.
+inline bool has_samples_in_lanes(const Plan& plan) {
+  return plan.batch >= 16 &&
+         5 * round_up(plan.batch, 16) * plan.groups < 4 * round_up(plan.groups, 16) * plan.batch;
+}
 inline bool is_depthwise(const Plan& plan) {
-  return plan.channels == 1 && plan.groups >= 6 && plan.second.taps == 3 &&
-         (plan.first.taps == 3 || plan.first.taps == 5);
+  return plan.channels == 1 && (plan.groups >= 6 || has_samples_in_lanes(plan)) &&
+         plan.second.taps == 3 && (plan.first.taps == 3 || plan.first.taps == 5);
+}
+// With the empty lanes.
+inline Index depthwise_series(const Plan& plan) {
+  return has_samples_in_lanes(plan) ? round_up(plan.batch, 16) * plan.groups
+                                    : round_up(plan.groups, 16) * plan.batch;
 }
 
-// For one sample.
+// For one series.
 inline Index depthwise_saved_steps(const Plan& plan) {
   Index steps = 0;
   for (int level = 0; level < plan.levels; ++level) steps += plan.half_length(level) << level;
   return plan.program.count * steps;
 }
 
-// One thread's work on up to kLanes channels, a sample at a time. Without memory it only counts.
+// One thread's work on up to kLanes series at a time. Without memory it only counts.
 template <int kTaps>
 class Depthwise {
  public:
   Depthwise(const Plan& plan, Vec* memory)
       : plan_(plan),
+        by_sample_(has_samples_in_lanes(plan)),
         hidden_(plan.hidden),
         branches_(kBranches * ((Index{1} << plan.levels) - 1)),
         row_(plan.half_length(0) + 2 * kPadding) {
@@ -37,7 +48,7 @@ class Depthwise {
     };
     weights_ = take(branches_ * branch_size()), sums_ = take(branches_ * branch_size());
     row_keys_ = reinterpret_cast<UintVec*>(take(branches_ * hidden_));
-    position_keys_ = reinterpret_cast<std::uint32_t*>(take(row_));
+    position_keys_ = reinterpret_cast<UintVec*>(take(row_));
     values_ = take(plan.length), grads_ = take(plan.length);
     slots_ = take(plan.levels * kSlots * row_), grad_slots_ = take(kSlots * row_);
     z_ = take(row_), grad_hidden_ = take(row_), grad_padded_ = take(row_);
@@ -45,36 +56,40 @@ class Depthwise {
 
   void load_weights(Range groups) {
     groups_ = groups;
-    if (groups.size() < kLanes) std::fill_n(weights_, branches_ * branch_size(), Vec{});
+    if (!by_sample_ && groups.size() < kLanes)
+      std::fill_n(weights_, branches_ * branch_size(), Vec{});
     for_each_part(weights_, plan_.first, plan_.second,
                   [&](Matrix inside, Matrix outside, Index count) {
-                    copy_matrix(inside, outside, count, groups.size());
+                    if (!by_sample_) return copy_matrix(inside, outside, count, groups.size());
+                    for (Index i = 0; i < count; ++i)
+                      store(inside.at(i, 0), splat(outside.data[i]));
                   });
     for (Index i = 0; plan_.dropout.active && i < branches_ * hidden_; ++i) {
       const Index first = (i / hidden_ * plan_.groups + groups.begin) * hidden_ + i % hidden_;
-      row_keys_[i] = plan_.dropout.row_keys(first, hidden_);
+      row_keys_[i] = plan_.dropout.row_keys(first, by_sample_ ? 0 : hidden_);
     }
   }
   void clear_sums() const { std::fill_n(sums_, branches_ * branch_size(), Vec{}); }
   void store_sums(const Layer& first, const Layer& second) const {
     for_each_part(sums_, first, second, [&](Matrix inside, Matrix outside, Index count) {
-      copy_matrix(outside, inside, count, groups_.size());
+      if (!by_sample_) return copy_matrix(outside, inside, count, groups_.size());
+      for (Index i = 0; i < count; ++i) outside.data[i] = sum(load(inside.at(i, 0)));
     });
   }
 
   // `saved` may be null.
-  void forward(const Tensor& x, const Tensor& y, Index sample, float* saved) {
-    begin(x, sample, saved);
+  void forward(const Tensor& x, const Tensor& y, Range samples, float* saved) {
+    begin(x, samples, saved);
     plan_.dropout.active ? descend<true, false>(0, 0, 0) : descend<false, false>(0, 0, 0);
-    write(y, values_, sample);
+    write(y, values_);
   }
 
-  void backward(const Tensor& x, const Tensor& grad_y, const Tensor& grad_x, Index sample,
+  void backward(const Tensor& x, const Tensor& grad_y, const Tensor& grad_x, Range samples,
                 float* saved) {
-    begin(x, sample, saved);
-    read(grads_, grad_y, sample);
+    begin(x, samples, saved);
+    read(grads_, grad_y);
     plan_.dropout.active ? descend<true, true>(0, 0, 0) : descend<false, true>(0, 0, 0);
-    if (grad_x) write(grad_x, grads_, sample);
+    if (grad_x) write(grad_x, grads_);
   }
 
   Index vectors = 0;
@@ -102,24 +117,28 @@ class Depthwise {
     }
   }
 
-  void read(Vec* to, const Tensor& from, Index sample) const {
-    if (groups_.size() < kLanes) std::fill_n(to, plan_.length, Vec{});
-    copy_matrix({reinterpret_cast<float*>(to), kLanes, 1},
-                slice(from, sample).from(0, groups_.begin), plan_.length, groups_.size());
+  Index lanes() const { return groups_.size() * samples_.size(); }
+  // As [time][lane].
+  Matrix series_of(const Tensor& tensor) const {
+    Matrix series = slice(tensor, samples_.begin).from(0, groups_.begin);
+    if (by_sample_ && tensor) series.column_stride = tensor.stride[0];
+    return series;
   }
-  void write(const Tensor& to, Vec* from, Index sample) const {
-    copy_matrix(slice(to, sample).from(0, groups_.begin),
-                {reinterpret_cast<float*>(from), kLanes, 1}, plan_.length, groups_.size());
+  void read(Vec* to, const Tensor& from) const {
+    if (lanes() < kLanes) std::fill_n(to, plan_.length, Vec{});
+    copy_matrix({reinterpret_cast<float*>(to), kLanes, 1}, series_of(from), plan_.length, lanes());
+  }
+  void write(const Tensor& to, Vec* from) const {
+    copy_matrix(series_of(to), {reinterpret_cast<float*>(from), kLanes, 1}, plan_.length, lanes());
   }
 
-  void begin(const Tensor& x, Index sample, float* saved) {
-    read(values_, x, sample);
-    saved_ = saved;
+  void begin(const Tensor& x, Range samples, float* saved) {
+    samples_ = samples, saved_ = saved;
+    read(values_, x);
     if (!plan_.dropout.active) return;
-    const UintVec keys = plan_.dropout.step_keys(sample, 0);
-    for (Index t = 0; t < row_; t += kLanes) {
-      store(reinterpret_cast<float*>(position_keys_ + t), Dropout::position_keys(keys, t));
-    }
+    UintVec keys = plan_.dropout.sample_keys(samples.begin);
+    if (!by_sample_) keys = UintVec{} + keys[0];
+    for (Index t = 0; t < row_; ++t) position_keys_[t] = Dropout::position_keys(keys, t);
   }
 
   static void replicate(Vec* row, Index half) {
@@ -222,7 +241,7 @@ class Depthwise {
                                             Index half) const {
     const Vec* const weights = weights_ + branch * branch_size();
     const Dropout dropout = plan_.dropout;
-    const std::uint32_t* const position_keys = position_keys_;
+    const UintVec* const position_keys = position_keys_;
     Vec* const z = z_;
     std::fill_n(z, half, weights[branch_size() - 1]);
     for (Index h = 0; h < hidden_; ++h) {
@@ -232,7 +251,7 @@ class Depthwise {
       const auto hidden_at = [&](Index t) __attribute__((always_inline)) {
         const Vec value = unit.at(opaque(x + t)), low = value * kLeakySlope,
                   active = value > low ? value : low;
-        return kDrops ? active * dropout.factor(position_keys[t], keys) : active;
+        return kDrops ? active * dropout.factor(keys, position_keys[t]) : active;
       };
       Vec earlier = hidden_at(0), later = hidden_at(1);
       _Pragma("GCC unroll 3") for (Index t = 0; t < half; ++t) {
@@ -252,7 +271,7 @@ class Depthwise {
     Vec *const sums = sums_ + branch * branch_size(), *const grad_x = grad_padded_;
     Vec* const grad_hidden = grad_hidden_ + kTaps - 1;
     const Dropout dropout = plan_.dropout;
-    const std::uint32_t* const position_keys = position_keys_;
+    const UintVec* const position_keys = position_keys_;
     const Index units = half + 2;
     Vec total = {};
     for (Index t = 0; t < half; ++t) total += grad_z[t];
@@ -267,7 +286,7 @@ class Depthwise {
       for (Index t = 0; t < units; ++t) {
         const Vec value = unit.at(opaque(x + t)), *g = opaque(grad_z + t);
         Vec slope = value > 0.0f ? splat(1) : splat(kLeakySlope), back = {};
-        if (kDrops) slope *= dropout.factor(position_keys[t], keys);
+        if (kDrops) slope *= dropout.factor(keys, position_keys[t]);
         const Vec active = value * slope;
         TSFAST_UNROLL
         for (int k = 0; k < 3; ++k) {
@@ -303,19 +322,21 @@ class Depthwise {
   }
 
   const Plan& plan_;
+  const bool by_sample_;
   const Index hidden_, branches_, row_;
   Vec *weights_, *sums_, *values_, *grads_, *slots_, *grad_slots_, *z_, *grad_hidden_,
       *grad_padded_;
-  UintVec* row_keys_;
-  std::uint32_t* position_keys_;
-  Range groups_ = {};
+  UintVec *row_keys_, *position_keys_;
+  Range groups_ = {}, samples_ = {};
   float* saved_ = nullptr;  // The next branch's tanh.
 };
 
-// `saved` has depthwise_saved_steps vectors for each sample of each kLanes channels, or is null.
+// `saved` has depthwise_saved_steps vectors for each kLanes series, or is null.
 template <int kTaps>
 void run_depthwise(const Call& call, const Plan& plan, float* saved, bool is_forward) {
-  const Index items = ceil_div(plan.groups, kLanes) * plan.batch,
+  const Index samples = has_samples_in_lanes(plan) ? kLanes : 1, groups = kLanes / samples;
+  const Index rounds = ceil_div(plan.batch, samples),
+              items = ceil_div(plan.groups, groups) * rounds,
               floats = depthwise_saved_steps(plan) * kLanes;
   const int threads = threads_for(call.threads, items, plan.cycles());
   const Scratch scratch(Depthwise<kTaps>(plan, nullptr).vectors * kLanes, threads);
@@ -326,14 +347,16 @@ void run_depthwise(const Call& call, const Plan& plan, float* saved, bool is_for
     if (!is_forward) shared.clear(team);
     const Range mine = team.share(items);
     for (Index item = mine.begin; item < mine.end;) {
-      const Index first = item / plan.batch * kLanes,
-                  end = std::min(mine.end, round_up(item + 1, plan.batch));
-      tree.load_weights({first, std::min(plan.groups, first + kLanes)});
+      const Index first = item / rounds * groups,
+                  end = std::min(mine.end, round_up(item + 1, rounds));
+      tree.load_weights({first, std::min(plan.groups, first + groups)});
       if (!is_forward) tree.clear_sums();
       for (; item < end; ++item) {
         float* const own = saved ? saved + item * floats : nullptr;
-        is_forward ? tree.forward(call.args.x, call.outputs.y, item % plan.batch, own)
-                   : tree.backward(call.args.x, call.outputs.y, grads.x, item % plan.batch, own);
+        const Index start = item % rounds * samples;
+        const Range those{start, std::min(plan.batch, start + samples)};
+        is_forward ? tree.forward(call.args.x, call.outputs.y, those, own)
+                   : tree.backward(call.args.x, call.outputs.y, grads.x, those, own);
       }
       if (is_forward) continue;
       tree.store_sums({shared.of(grads.w1, team), shared.of(grads.b1, team)},

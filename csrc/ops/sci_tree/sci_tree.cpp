@@ -22,7 +22,7 @@ Index saved_floats(const Call& call) {
   constexpr Index kMostFloats = Index{8} << 20;
   const Plan plan(call);
   if (is_depthwise(plan)) {
-    return kHeaderFloats + round_up(plan.groups, 16) * plan.batch * depthwise_saved_steps(plan);
+    return kHeaderFloats + depthwise_series(plan) * depthwise_saved_steps(plan);
   }
   Index row = group_row_floats(plan, ceil_div(plan.batch, 2));  // For any answer of tile_width.
   for (Index width = 4; width <= 32; width *= 2) row = std::max(row, group_row_floats(plan, width));
