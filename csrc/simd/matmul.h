@@ -135,8 +135,10 @@ inline void by_panels(Rows out, Matrix a, Matrix b, Sizes sizes, const float* bi
 
 constexpr Index kBlockFloats = kLanes == 16 ? 128 << 10 : 64 << 10, kStripRows = 96;
 
+// Packing must be repaid: by many rows, or by a b that would not stay in L2 as it lies.
 inline bool is_large(Sizes sizes) {
-  return sizes.rows >= 48 && sizes.columns >= 2 * kWidth && sizes.columns * sizes.depth >= 1 << 14;
+  return sizes.rows >= 48 && sizes.columns >= 2 * kWidth &&
+         sizes.columns * sizes.depth >= (sizes.rows > kBlockRows ? 1 << 14 : 1 << 17);
 }
 
 // For a multiple of kWidth columns. A transposed `a` is packed too, a strip at a time.

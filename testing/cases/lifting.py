@@ -81,7 +81,7 @@ def _lifting_op(build, filters, swept_filters, **options):
             taps=st.tuples(upto(20), upto(20)),
             update_first=st.booleans(),
         ),
-        timed=[timed(16, 96, 7), timed(16, 336, 21), timed(16, 1024, 12), timed(16, 96, 321)],
+        timed=[timed(32, 96, 7), timed(16, 336, 21), timed(16, 1024, 12), timed(16, 96, 321)],
         scaled=lambda b, t, c: build(b, t // 2, c, filters),
         swept={build.__name__: lambda b, t, c: build(b, t // 2, c, swept_filters)},
     )

@@ -169,27 +169,44 @@ class Level {
     // Each copy goes along whichever axis is adjacent in the caller's memory.
     void move(const Group& group, bool is_gradient, bool reads) const {
       const Matrix even = group.first.of[kEven], odd = group.first.of[kOdd];
-      const bool are_one = even.data && even.column_stride == 2 && odd.data == even.data + 1 &&
-                           odd.row_stride == even.row_stride && odd.column_stride == 2 &&
+      const bool are_one = even.data && odd.data && even.row_stride == odd.row_stride &&
+                           even.column_stride == odd.column_stride &&
+                           even.column_stride == 2 * (odd.data - even.data) &&
                            group.strides[kEven] == group.strides[kOdd];
       for (int which = 0; which < 2 - are_one; ++which) {
         if (!group.first.of[which].data) continue;
         Matrix outer = group.first.of[which].from(channels.begin, 0);
-        Matrix inner{reinterpret_cast<float*>(half(which, is_gradient).data), stride() * kLanes,
-                     2 * kLanes};
+        Grid<Vec> inner{half(which, is_gradient).data, stride(), 2};
         Index lines = channels.size(), count = level.length_;
-        if (are_one) outer.column_stride = 1, inner.column_stride = kLanes, count *= 2;
+        if (are_one) outer.column_stride /= 2, inner.column_stride = 1, count *= 2;
         if (outer.column_stride != 1 && outer.row_stride == 1) {
           outer = outer.transposed(), inner = inner.transposed(), std::swap(lines, count);
         }
-        for (Index line = 0; line < lines; ++line) {
+        const Index joined = outer.row_stride == count * outer.column_stride ? lines : 1;
+        for (Index line = 0; line < lines; line += joined) {
           const Matrix theirs{outer.at(line, 0), outer.column_stride, group.strides[which]};
-          const Matrix ours{inner.at(line, 0), inner.column_stride, 1};
-          for (Index i = 0; reads && samples < kLanes && i < count; ++i)
-            store(ours.at(i, 0), Vec{});
-          reads ? copy_matrix(ours, theirs, count, samples)
-                : copy_matrix(theirs, ours, count, samples);
+          (this->*(reads ? &Lanes::turn<true> : &Lanes::turn<false>))(theirs, inner.from(line, 0),
+                                                                      joined, count);
         }
+      }
+    }
+
+    // `theirs` is [value][sample], with the values of all lines in a row. Short lines would each
+    // leave a transposition ragged, so they pass through a buffer together.
+    template <bool kReads>
+    void turn(Matrix theirs, Grid<Vec> ours, Index lines, Index count) const {
+      constexpr Index kPiece = 96;
+      Vec piece[kPiece];
+      const Matrix staged{reinterpret_cast<float*>(piece), kLanes, 1};
+      if (kReads && samples < kLanes) std::fill_n(piece, std::min(kPiece, lines * count), Vec{});
+      for (Index start = 0, i = 0; start < lines * count; start += kPiece) {
+        const Index size = std::min(kPiece, lines * count - start);
+        if (kReads) copy_matrix(staged, theirs.from(start, 0), size, samples);
+        for (Index k = 0; k < size; ++k) {
+          (kReads ? ours(0, i) : piece[k]) = kReads ? piece[k] : ours(0, i);
+          if (++i == count) i = 0, ours = ours.from(1, 0);
+        }
+        if (!kReads) copy_matrix(theirs.from(start, 0), staged, size, samples);
       }
     }
 
