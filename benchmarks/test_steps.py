@@ -63,4 +63,5 @@ def test_another_engine(case, way, timed, on_cpu_only):
 def test_inference(case, way, timed, device):
     facts = {"limit_seconds": limit_seconds(device, case, False)} if way == "fused" else {}
     run = workloads.model_inference(device, case, way)
-    timed(run, f"inference at batch 1: {case.rpartition(',')[0]}", way, seconds=0.5, **facts)
+    with torch.inference_mode(), tsfast.use_backend("auto" if way == "fused" else "reference"):
+        timed(run, f"inference at batch 1: {case.rpartition(',')[0]}", way, seconds=0.5, **facts)

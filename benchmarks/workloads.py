@@ -68,10 +68,7 @@ def model_step(device: str, case: str, way: str, times: int = 1) -> Work:
 def model_inference(device: str, case: str, way: str) -> Work:
     model, x, _ = model_and_batch(device, case)
     forward = torch.compile(model.eval(), dynamic=False) if way == "compiled" else model.eval()
-    window = x[:1].clone()
-    return _on(
-        "auto" if way == "fused" else "reference", torch.inference_mode()(lambda: forward(window))
-    )
+    return partial(forward, x[:1].clone())
 
 
 def timed_case(device: str, index: int, way: str) -> Work:

@@ -76,7 +76,7 @@ class SCACD(Forecaster):
     def forward(self, x: Tensor) -> Tensor:
         self._check_input(x)
         if not self.training:
-            return self._forecast(x, None).squeeze(1)
+            return self._forecast(x, None)
         noise = torch.randn(self._noise_shape(x, 1), device=x.device, dtype=x.dtype)
         return self._forecast(x, noise / self.draws**0.5).squeeze(1)
 
@@ -100,6 +100,7 @@ class SCACD(Forecaster):
 
     @replayed
     def _forecast(self, x: Tensor, noise: Tensor | None) -> Tensor:
+        """With noise, the result has an axis of draws."""
         x, mean, std = ops.instance_norm(x)
         series, gap = x.mT.flatten(0, 1), self.seq_len - self.window
         windows = series.unfold(1, self.window, gap) if gap else series[:, None].expand(-1, 2, -1)
@@ -110,6 +111,8 @@ class SCACD(Forecaster):
         else:
             centre, y = self._drawn(windows, means, noise.flatten(0, 1))
         y = self._attended(centre, y).unflatten(0, (x.shape[0], self.channels)).permute(0, 2, 3, 1)
+        if noise is None:
+            return torch.addcmul(mean, y.squeeze(1), std)
         return torch.addcmul(mean.unsqueeze(1), y, std.unsqueeze(1))
 
     def _drawn(self, windows: Tensor, means: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
