@@ -13,6 +13,8 @@ import tsfast
 from tests.models.cases import SMALL, small
 from tsfast._runtime import gate
 from tsfast._runtime.replay import steps
+from tsfast.training.losses import mean_crps
+from tsfast.training.network import Drawing
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -239,3 +241,11 @@ def test_bad_arguments_are_named_and_change_nothing():
     with pytest.raises(RuntimeError, match="must match"), pytest.warns(UserWarning, match="size"):
         step(torch.randn(4, 20, 3), torch.randn(4, 5, 3))
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("draws", [1, 2, 5, 11])
+def test_the_crps_of_draws_is_one_call(draws, shards, native):
+    twins = Twins(Drawing(small("scacd", draws=draws)), loss=mean_crps)
+    for batch in (7, 7, 3):
+        twins.step(batch)
+    assert native == [False, True, True]

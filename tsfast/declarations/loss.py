@@ -4,9 +4,12 @@ from tsfast.declarations import Activation, Output, Weight
 
 
 class Arguments(NamedTuple):
-    """In a training step: `scale` times the sum of the errors' squares or sizes."""
+    """In a training step: `scale` times the sum of the errors' squares or sizes.
 
-    forecast: Activation  # [batch, steps, channels]
+    With several draws, it is the sum of their CRPS.
+    """
+
+    forecast: Activation  # [batch, draws, steps, channels]
     target: Weight
     is_squared: bool
     scale: float

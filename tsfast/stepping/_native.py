@@ -23,6 +23,8 @@ from tsfast.stepping._loop import Loop
 
 _MOST_BINDINGS = 8
 _FUNCTIONS: dict[Any, Any] = {nn.MSELoss: F.mse_loss, nn.L1Loss: F.l1_loss}
+# The functions that the kernel `loss` computes.
+KERNEL_LOSSES: dict[Any, str] = {F.mse_loss: "mse", F.l1_loss: "l1"}
 
 
 class _Plans:
@@ -102,7 +104,8 @@ class Native:
         function: Any = loop.loss
         if type(function) in _FUNCTIONS and function.reduction == "mean":
             function = _FUNCTIONS[type(function)]
-        if function is not F.mse_loss and function is not F.l1_loss:
+        loss = next((name for own, name in KERNEL_LOSSES.items() if own is function), None)
+        if loss is None:
             return "its loss is a function of yours, so the passes and the update are a call each"
         for t in (x, y):
             if not (type(t) is Tensor and t.dtype is torch.float32 and t.is_cpu and t.dim() == 3):
@@ -119,14 +122,14 @@ class Native:
             plans, tensors = _gate.decide((model,), x)
         if isinstance(plans, str):
             return plans
-        binding = self._bound(plans, tensors, y, function is F.mse_loss)
+        binding = self._bound(plans, tensors, y, loss)
         return binding if isinstance(binding, str) else self._run(binding, x, y.contiguous())
 
-    def _bound(self, plans: Any, tensors: list[Any], y: Tensor, is_squared: bool) -> _Binding | str:
+    def _bound(self, plans: Any, tensors: list[Any], y: Tensor, loss: str) -> _Binding | str:
         loop, parameters = self._loop, self._loop.parameters()
         if torch_private.any_has_hooks(parameters):
             return "a parameter carries a hook"
-        case = y.shape, is_squared, torch.get_num_threads()
+        case = y.shape, loss, torch.get_num_threads()
         key = plans, case, *[parameter.requires_grad for parameter in parameters]
         binding = self._bindings.get(key)
         if binding and _are(binding.tensors, tensors[1:]) and _are(binding.parameters, parameters):
@@ -143,7 +146,7 @@ class Native:
         return self._bindings[key]
 
     def _planned(
-        self, tensors: list[Any], needs: Sequence[bool], shape: Any, is_squared: bool, threads: int
+        self, tensors: list[Any], needs: Sequence[bool], shape: Any, loss: str, threads: int
     ) -> Plan | str:
         model = self._loop.model
 
@@ -155,7 +158,7 @@ class Native:
             return "an attribute is no ordinary tensor, or the batch is empty"
         try:
             with torch.autocast("cpu", enabled=False):
-                return planned(recorded, shape, needs, is_squared, threads)
+                return planned(recorded, shape, needs, loss, threads)
         except Unrecordable as error:
             return str(error)
         except (ValueError, RuntimeError):  # The ordinary loop says it of the real batch.

@@ -20,8 +20,9 @@ from tsfast.models import SCACD, SCINet
 from tsfast.stepping import fused_step
 from tsfast.training.distributed import Team
 from tsfast.training.examples import Examples
+from tsfast.training.losses import mean_crps
 from tsfast.training.metrics import score
-from tsfast.training.network import Network
+from tsfast.training.network import Drawing, Network
 
 Progress = Callable[[int, int, int], None]
 
@@ -68,7 +69,8 @@ class Trainer:
         if self._forecaster is None:
             self._step = fused_step(team.wrap(network), self.optimizer, torch.mul)
         else:
-            self._step = fused_step(self._forecaster, self.optimizer, network.loss)
+            loss = mean_crps if network.loss == "crps" else network.loss
+            self._step = fused_step(self._forecaster, self.optimizer, loss)
 
     def _plain_forecaster(self) -> nn.Module | None:
         """What maps a batch's input to its target, if the loss is just the mean of those errors."""
@@ -78,8 +80,10 @@ class Trainer:
             network.targets or examples.observed is not None or examples.to_mean is not None
         )
         has_stacks = isinstance(model, SCINet) and len(model.trees) > 1
-        if has_extras or is_partial or has_stacks or network.loss == "crps" or self.team.size > 1:
+        if has_extras or is_partial or has_stacks or self.team.size > 1:
             return None
+        if isinstance(model, SCACD) and network.loss == "crps":
+            model = Drawing(model)
         return model if network.s3 is None else nn.Sequential(network.s3, model)
 
     @property

@@ -1,7 +1,9 @@
-"""Losses, element by element."""
+"""The CRPS of a forecast's draws."""
 
 import torch
 from torch import Tensor
+
+from tsfast.stepping._native import KERNEL_LOSSES
 
 _FEW_DRAWS = 8
 
@@ -23,14 +25,23 @@ def crps(draws: Tensor, target: Tensor, ordered: Tensor | None = None) -> Tensor
     the i-th is above i others and below the rest, which turns the second mean into a weighted sum.
     """
     count = draws.shape[1]
-    error = (draws - target[:, None]).abs().mean(1)
+    errors = draws - target[:, None]
     if count == 1:
-        return error
+        return errors.abs().squeeze(1)
     if ordered is None and count <= _FEW_DRAWS:
-        # The sum of these signs is the weight of a draw's rank, and they need no gradient.
-        known = draws.detach()
-        weights = (known[:, None] - known[:, :, None]).sign_().sum(1)
-        return error - (draws * weights).sum(1) / (count * (count - 1))
+        # Both means are the errors times sums of signs, and those need no gradient.
+        known = errors.detach()
+        weights = known.sign().mul_(count - 1)
+        for other in known.split(1, dim=1):
+            weights -= (known - other).sign_()
+        return (errors * weights).sum(1) / (count * (count - 1))
     ranks = torch.arange(count, device=draws.device, dtype=draws.dtype)
     weights = (2 * ranks - count + 1) / (count * (count - 1))
-    return error - (in_order(draws) if ordered is None else ordered) @ weights
+    return errors.abs().mean(1) - (in_order(draws) if ordered is None else ordered) @ weights
+
+
+def mean_crps(draws: Tensor, target: Tensor) -> Tensor:
+    return crps(draws, target).mean()
+
+
+KERNEL_LOSSES[mean_crps] = "crps"

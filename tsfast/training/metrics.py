@@ -19,12 +19,14 @@ from tsfast.training.network import Network
 
 TEST_DRAWS = 100
 _VALUES_PER_BATCH = 2**18
+_DRAWS_PER_WINDOW = 8  # So many take the room of one more window.
 
 
 def batches(
     examples: Examples, starts: Starts, team: Team, size: int | None = None, draws: int = 1
 ) -> Iterator[Batch]:
-    values = (examples.inputs[0].numel() + examples.targets[0].numel()) * draws
+    values = examples.inputs[0].numel() + examples.targets[0].numel()
+    values *= 1 + draws // _DRAWS_PER_WINDOW
     own = team.share(examples.tensor(starts))
     for chunk in own.split(size or max(_VALUES_PER_BATCH // values, 1)):
         yield examples.batch(chunk)

@@ -134,6 +134,17 @@ class Network(nn.Module):
         )
 
 
+class Drawing(nn.Module):
+    """Calling it gives the draws that a step trains on."""
+
+    def __init__(self, model: SCACD) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.model.sample(x, self.model.draws)
+
+
 def _about_the_mean(draws: Tensor, batch: Batch) -> Tensor:
     """The CRPS. Where it says so, that trains the spread alone, and squared errors the centre."""
     assert batch.to_mean is not None

@@ -8,6 +8,7 @@ or where summing the gradients would cost more than barriers do, there is one sh
 share out each kernel.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -37,17 +38,22 @@ class Plan(NamedTuple):
 
 
 class _Shard:
-    def __init__(self, graph: Graph, needs: Sequence[bool], loss: Sequence[float]) -> None:
+    def __init__(self, graph: Graph, needs: Sequence[bool], loss: str, scale: float) -> None:
         self.graph, self.places = graph, {place: own for own, place in graph.inputs.items()}
-        if graph.returns_list or len(graph.outputs[0].shape) != 3 or 0 not in self.places:
+        y = graph.outputs[0]
+        if loss != "crps":  # One draw.
+            y = y._replace(
+                shape=(*y.shape[:1], 1, *y.shape[1:]), strides=(*y.strides[:1], 0, *y.strides[1:])
+            )
+        if graph.returns_list or len(y.shape) != 4 or 0 not in self.places:
             raise Unrecordable("its result is not one tensor of [batch, time, channels]")
-        self.x, self.target = self.places.pop(0), Buffer.of(graph.outputs[0].shape)
+        self.x, self.target = self.places.pop(0), Buffer.of((y.shape[0], *y.shape[2:]))
         derived = Backward(graph, [b for place, b in self.places.items() if needs[place]], [True])
         self.grads = {graph.inputs[buffer]: grad for buffer, grad in derived.grads.items()}
         self.value = Buffer.of((1,))
-        tensors = graph.outputs[0], self.target.whole()
+        tensors = y, self.target.whole()
         outputs = self.value.whole(), derived.incoming[0].whole()
-        middle = Launch(CompiledKernel("loss"), tensors, loss, outputs)
+        middle = Launch(CompiledKernel("loss"), tensors, (loss == "mse", scale), outputs)
         self.launches = [*forward_launches(graph, derived), middle, *derived.launches]
         self.batched = [self.x, self.target, *graph.noises]
 
@@ -97,16 +103,18 @@ def planned(
     record: Callable[[int], Graph],
     target: Sequence[int],
     needs: Sequence[bool],
-    is_squared: bool,
+    loss: str,
     threads: int,
 ) -> Plan:
-    """`record` takes a number of samples. `needs` marks the signature's trained tensors."""
+    """`record` takes a number of samples. `needs` marks the signature's trained tensors.
+
+    `loss` is "mse", "l1", or "crps" for a result with an axis of draws after the batch.
+    """
     batch, shards = target[0], dict[int, _Shard]()
 
     def shard(samples: int) -> _Shard:
         if samples not in shards:
-            loss = is_squared, 1 / (batch * target[1] * target[2])
-            shards[samples] = _Shard(record(samples), needs, loss)
+            shards[samples] = _Shard(record(samples), needs, loss, 1 / math.prod(target))
         return shards[samples]
 
     one = shard(1)
