@@ -74,7 +74,8 @@ class Trainer:
 
     def _plain_forecaster(self) -> nn.Module | None:
         """What maps a batch's input to its target, if the loss is just the mean of those errors."""
-        network, examples, model = self.network, self.examples, self.network.model
+        network, examples = self.network, self.examples
+        model: nn.Module = network.model
         has_extras = examples.calendar is not None or self.settings.task == "impute"
         is_partial = (
             network.targets or examples.observed is not None or examples.to_mean is not None

@@ -173,8 +173,8 @@ def _clearly_beats(errors: np.ndarray, others: np.ndarray, share: float) -> bool
 
 def _earns_drift(errors: np.ndarray, others: np.ndarray) -> bool:
     """A wrong slope errs more with each step, so it must also have helped in most of the folds."""
-    helped = np.count_nonzero(errors < others)
-    return 2 * helped > np.count_nonzero(others) and _clearly_beats(errors, others, _FOR_DRIFT)
+    helped, used = int((errors < others).sum()), int((others > 0).sum())
+    return 2 * helped > used and _clearly_beats(errors, others, _FOR_DRIFT)
 
 
 def _slopes(x: Tensor, season: int) -> Tensor:

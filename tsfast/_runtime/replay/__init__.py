@@ -57,10 +57,10 @@ class _Recording(Gate):
 
 
 def _is_narrowed(x: Tensor, module: Any) -> bool:
-    """Whether a CPU's autocast has given a float32 model its input in half precision."""
-    if x.dtype not in HALF_DTYPES or not x.is_cpu or not torch.is_autocast_enabled("cpu"):
+    """Whether a CPU's autocast has given a float32 model this input in half precision."""
+    if not x.is_cpu or not torch.is_autocast_enabled("cpu") or is_traced() or obstacle(x):
         return False
-    return not obstacle(x) and all(p.dtype == torch.float32 for p in module.parameters())
+    return bool(next(module.parameters(), x).dtype == torch.float32)
 
 
 def replayed(method: Method) -> Method:
@@ -74,17 +74,17 @@ def replayed(method: Method) -> Method:
     def wrapper(module: Any, *inputs: Any, **named: Any) -> Any:
         if is_dynamo_compiling():
             return method(module, *inputs, **named)
+        x = inputs[0] if inputs else next(iter(named.values()), None)
+        if isinstance(x, Tensor) and x.dtype in HALF_DTYPES and _is_narrowed(x, module):
+            y = wrapper(module, *widened(inputs), **{k: widened(v) for k, v in named.items()})
+            return [own.to(x.dtype) for own in y] if type(y) is list else y.to(x.dtype)
         given = inputs, [*named.items()]
         outcome, tensors = gate.recall((module,), given)
         if count_function_modes():
             outcome = "a function mode is on"
         if isinstance(outcome, Replay) and listener.heard is None:
             return outcome(tensors)
-        x = next(iter((*inputs, *named.values())), None)
         if isinstance(x, Tensor) and not is_traced():
-            if _is_narrowed(x, module):
-                y = wrapper(module, *widened(inputs), **{k: widened(v) for k, v in given[1]})
-                return [own.to(x.dtype) for own in y] if type(y) is list else y.to(x.dtype)
             is_for_cpu = x.is_cpu and backends.requested() != "triton"
             outcome = (obstacle(x) if is_for_cpu else "only a CPU replays a pass") or outcome
             if outcome is None:
