@@ -41,6 +41,9 @@ bool Watch::holds() const {
       now = PyFunction_GET_CODE(owner);
     } else if (PyDict_Check(owner)) {
       now = PyDict_GetItemWithError(owner, key);
+    } else if (PyModule_CheckExact(owner) &&
+               PyDict_GetItemWithError(PyModule_GetDict(owner), key) == value) {
+      continue;
     } else {
       now = PyList_Check(owner) ? PyObject_GetItem(owner, key) : PyObject_GetAttr(owner, key);
       Py_XDECREF(now);
