@@ -5,22 +5,11 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import torch
-from torch import Tensor
+
+from tsfast._runtime.halves import widened
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-HALF_DTYPES = (torch.bfloat16, torch.float16)
-
-
-def widened(value: Any) -> Any:
-    if isinstance(value, Tensor) and value.dtype in HALF_DTYPES:
-        return value.float()
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return type(value)(*[widened(item) for item in value])
-    if type(value) in (tuple, list):
-        return [widened(item) for item in value]
-    return value
 
 
 def accumulates_in_float32(function: Callable[P, R]) -> Callable[P, R]:

@@ -15,7 +15,7 @@ from tsfast._runtime.code import Code
 from tsfast._runtime.gate import Gate, Parts, Transparent, obstacle
 from tsfast._runtime.replay.graph import Unrecordable
 from tsfast._runtime.replay.recording import record
-from tsfast._runtime.replay.steps import Plan, planned
+from tsfast._runtime.replay.steps import KERNEL_LOSSES, Plan, planned
 from tsfast._runtime.seed import SEEDS
 from tsfast._runtime.signatures import is_traced
 from tsfast._runtime.torch_private import COMPILED_CALL, count_function_modes, empty_on_cpu
@@ -23,8 +23,6 @@ from tsfast.stepping._loop import Loop
 
 _MOST_BINDINGS = 8
 _FUNCTIONS: dict[Any, Any] = {nn.MSELoss: F.mse_loss, nn.L1Loss: F.l1_loss}
-# The functions that the kernel `loss` computes.
-KERNEL_LOSSES: dict[Any, str] = {F.mse_loss: "mse", F.l1_loss: "l1"}
 
 
 class _Plans:

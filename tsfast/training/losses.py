@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tsfast.stepping._native import KERNEL_LOSSES
+from tsfast._runtime.replay.steps import KERNEL_LOSSES
 
 _FEW_DRAWS = 8
 

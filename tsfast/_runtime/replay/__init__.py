@@ -24,12 +24,12 @@ from torch.compiler import is_dynamo_compiling
 from tsfast import backends
 from tsfast._runtime.code import Code
 from tsfast._runtime.gate import Gate, Parts, listener, obstacle, report
+from tsfast._runtime.halves import HALF_DTYPES, widened
 from tsfast._runtime.replay.graph import Unrecordable
 from tsfast._runtime.replay.programs import Replay
 from tsfast._runtime.replay.recording import record
 from tsfast._runtime.signatures import is_traced
 from tsfast._runtime.torch_private import count_function_modes
-from tsfast.reference._precision import HALF_DTYPES, widened
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

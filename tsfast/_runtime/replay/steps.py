@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
+import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast import backends
@@ -20,6 +21,9 @@ from tsfast._runtime.kernels import CompiledKernel
 from tsfast._runtime.replay.gradients import Backward
 from tsfast._runtime.replay.graph import Buffer, Graph, Launch, Unrecordable, operands, results
 from tsfast._runtime.replay.programs import Slot, forward_launches, program_of, room
+
+# The functions that the kernel `loss` computes.
+KERNEL_LOSSES: dict[Any, str] = {F.mse_loss: "mse", F.l1_loss: "l1"}
 
 _SHARD_FLOATS = 2**22  # Of a shard's results.
 _LEAST_WORK = 2**14  # Floats of results that repay a thread.
