@@ -59,7 +59,7 @@ sanitize: $(VENV)/.built $(VENV)/.dev
 	cp -r testing tests pyproject.toml build/sanitize/lib
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest tests/ops tests/models/test_replay.py \
+		$(abspath $(BIN))/python -m pytest tests/ops tests/models/test_replay.py tests/stepping \
 		-k "not triton and not compile" $(ARGS)
 
 package-check: $(VENV)/.dev
