@@ -72,6 +72,7 @@ def _lifting_op(build, filters, swept_filters, **options):
         [
             (16, dict(half=168, channels=21, kinds=("normalised",) * 2, update_first=True)),
             (3, dict(half=48, channels=321, kinds=("two-layer",) * 2)),
+            (27, dict(half=29, channels=7, kinds=("normalised", "two-layer"))),
             (2, dict(half=2500, channels=3, kinds=("gelu", "normalised"), taps=(40, 2))),
         ],
         drawn(
